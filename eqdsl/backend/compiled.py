@@ -8,38 +8,39 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from eqdsl.backend.flow import Flow
 from eqdsl.backend.instant import Kernels
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import Environment
-from eqdsl.flatten.model import Kind
-from eqdsl.flatten.templates import Array, Group, join, merge
-from eqdsl.structure.calculus import dependence
-from eqdsl.structure.discrete import conditions_of, with_role
+from eqdsl.backend.scaled_dae import ScaledDae
+from eqdsl.base.arrays import Array, join
+from eqdsl.ir.calculus import dependence
+from eqdsl.ir.families import Family, merge
+from eqdsl.ir.model import Kind
+from eqdsl.structure.sorting.discrete import conditions_of, with_role
 from eqdsl.structure.symbols import Symbols
 from eqdsl.structure.system import System
 
 T = TypeVar("T")
-MOST_KEPT = 32
+MAX_KEPT = 32
 
 
-def are_nonzero(groups: Sequence[Group], symbols: Symbols, values: Array) -> bool:
+def are_nonzero(families: Sequence[Family], symbols: Symbols, values: Array) -> bool:
     values = np.append(values, symbols.value[len(values) :])
-    return all(group.evaluate(values).all() for group in groups)
+    return all(family.evaluate(values).all() for family in families)
 
 
-def values_kernel(symbols: Symbols, steps: Sequence[Group], wanted: Array) -> Kernel:
+def values_kernel(symbols: Symbols, assignments: Sequence[Family], wanted: Array) -> Kernel:
     wanted = np.asarray(wanted, int).ravel()
-    env = Environment(symbols, steps, [wanted])
+    env = Environment(symbols, assignments, [wanted])
     return Kernel("outputs", env.reads, env.open(), [env[wanted]])
 
 
-class Compiled:
+class CompiledSystem:
     def __init__(self, system: System) -> None:
         self.system, self.symbols = system, system.symbols
         self.running = Kernels(system.running)
         self.starting = Kernels(system.starting, self.running)
-        divisors = system.running.schedule.divisors + system.starting.schedule.divisors
+        divisors = system.running.blt.divisors + system.starting.blt.divisors
         self.requirements = merge(system.conditions + divisors)
         self._kept: dict[Hashable, Any] = {}
 
@@ -50,15 +51,15 @@ class Compiled:
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
         """What was built for this key, if it was used recently."""
         self._kept[key] = built = self._kept.pop(key) if key in self._kept else build()
-        if len(self._kept) > MOST_KEPT:
+        if len(self._kept) > MAX_KEPT:
             del self._kept[next(iter(self._kept))]
         return built
 
-    def flow(self, driven: bool, watched: bool) -> Flow:
-        return self.kept(("flow", driven, watched), lambda: Flow(self.system, driven, watched))
+    def flow(self, driven: bool, watched: bool) -> ScaledDae:
+        return self.kept(("flow", driven, watched), lambda: ScaledDae(self.system, driven, watched))
 
     @cached_property
-    def steps(self) -> list[Group]:
+    def assignments(self) -> list[Family]:
         """Every variable from the states, the tears and the discrete variables."""
         return self.system.running.between_events + self.system.aliases
 
@@ -66,8 +67,8 @@ class Compiled:
     def slopes_in_use(self) -> Array:
         """The derivatives of inputs that the equations read."""
         slopes = self.symbols.der[np.flatnonzero(self.symbols.flat.kinds == Kind.INPUT)]
-        groups = self.steps + self.system.running.schedule.residuals if len(slopes) else []
-        return np.intersect1d(slopes, join(group.symbols for group in groups))
+        families = self.assignments + self.system.running.blt.residuals if len(slopes) else []
+        return np.intersect1d(slopes, join(family.symbols for family in families))
 
     @cached_property
     def visible_discretes(self) -> Array:
@@ -78,10 +79,10 @@ class Compiled:
     @cached_property
     def has_kinks(self) -> bool:
         """Whether the rates bend where no event stops the integrator. Derivatives across that converge slowly."""
-        for group in self.flow(False, False).env.steps + self.system.running.schedule.residuals:
-            bends = (node for node in group.expr.nodes() if node.op in ("abs", "min", "max"))
-            slots = dependence(group.expr)[2].union(*(node.slots for node in bends))
-            if self.symbols.varies(group.symbols[:, list(slots)]).any():
+        for family in self.flow(False, False).env.assignments + self.system.running.blt.residuals:
+            bends = (node for node in family.expr.nodes() if node.op in ("abs", "min", "max"))
+            slots = dependence(family.expr)[2].union(*(node.slots for node in bends))
+            if self.symbols.varies(family.symbols[:, list(slots)]).any():
                 return True
         return False
 
@@ -95,10 +96,10 @@ class Compiled:
 
         def build() -> Kernel:
             conditions = conditions_of(with_role(self.system.checks, self.symbols, *roles))
-            env = Environment(self.symbols, self.steps, (group.symbols for group in conditions))
+            env = Environment(self.symbols, self.assignments, (family.symbols for family in conditions))
             return Kernel("verdicts", env.reads, env.open(), [env.values(conditions)])
 
         return self.kept(roles, build)
 
     def outputs(self, wanted: Array) -> Kernel:
-        return values_kernel(self.symbols, self.steps, wanted)
+        return values_kernel(self.symbols, self.assignments, wanted)

@@ -15,11 +15,11 @@ import numpy as np
 from eqdsl.backend.instant import Kernels
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import column, pick
-from eqdsl.flatten.templates import Array, join
+from eqdsl.base.arrays import Array, join
 
 QUIET = {"error_on_fail": False, "show_eval_warnings": False}
-MOST_ITERATIONS = 200
-MOST_PASSES = 64
+MAX_ITERATIONS = 200
+MAX_PASSES = 64
 
 
 class Layout:
@@ -50,7 +50,7 @@ def repeat(state: ca.MX, given: ca.MX, following: ca.MX) -> ca.Function:
     options = {"is_diff_in": [False, False], "is_diff_out": [False], "never_inline": True}
     body = ca.Function("body", [state, given], [following], options)
     change = ca.Function("change", [state, given], [state - body(state, given)])
-    limits = {"abstol": 1e-300, "abstolStep": 1e-300, "max_iter": MOST_ITERATIONS}
+    limits = {"abstol": 1e-300, "abstolStep": 1e-300, "max_iter": MAX_ITERATIONS}
     loop = ca.rootfinder("loop", "fast_newton", change, QUIET | limits)
     return ca.Function("repeat", [state, given], [loop(state, given)], options)
 
@@ -71,7 +71,7 @@ def touched(kernels: Kernels) -> Array:
     return join([kernels.advance.reads, kernels.written, *newton, *recall])
 
 
-class GraphInstant:
+class GraphEventIteration:
     """Functions from a layout's vector to the same vector. A failure gives NaN."""
 
     def __init__(self, kernels: Kernels, layout: Layout, nominal: Array) -> None:
@@ -159,7 +159,7 @@ class GraphInstant:
         working = ca.Function("work", [vector], list(self._pass(vector)))
         guarded = ca.Function.if_else("pass", working, ca.Function("skip", [vector], [vector, 0]))
         result, again = working(vector)
-        for _ in range(min(MOST_PASSES, 16 + 2 * len(problem.relation_symbols))):
+        for _ in range(min(MAX_PASSES, 16 + 2 * len(problem.relation_symbols))):
             result, again = guarded(again, result)
         return ca.Function("settle", [vector], [or_undefined(again == 0, result)])
 

@@ -7,12 +7,12 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend import guards
+from eqdsl.backend import zero_crossings
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import Environment, pick, stack
+from eqdsl.base.arrays import join
 from eqdsl.base.graphs import distinct
-from eqdsl.flatten.model import HORIZON, TIME
-from eqdsl.flatten.templates import join
+from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.structure.problem import Problem
 
 HOLD = -1  # a count of passes under which the relations stay as they were put
@@ -24,9 +24,9 @@ UNCHANGED = 1e-10  # a discrete Real that moves by less than this share of itsel
 class Kernels:
     def __init__(self, problem: Problem, twin: Kernels | None = None) -> None:
         """If `twin` has the very same loops, they are not differentiated a second time."""
-        self.problem, self.symbols, self.tears = problem, problem.symbols, problem.schedule.tears
-        self.twin = twin if twin and twin.problem.schedule.residuals is problem.schedule.residuals else None
-        reset = join(group.targets for group in problem.reinits)
+        self.problem, self.symbols, self.tears = problem, problem.symbols, problem.blt.tears
+        self.twin = twin if twin and twin.problem.blt.residuals is problem.blt.residuals else None
+        reset = join(family.targets for family in problem.reinits)
         results = np.empty(0, int) if problem.results is None else problem.results
         written = [problem.discretes, self.symbols.pre[problem.remembered], reset, results, [problem.passes]]
         self.written = distinct(join(written))
@@ -35,13 +35,13 @@ class Kernels:
     @cached_property
     def newton(self) -> Kernel:
         """The residuals, and their Jacobian in the tears."""
-        schedule = self.problem.schedule
+        blt = self.problem.blt
         if self.twin:
             shared = self.twin.newton
-            env = Environment(self.symbols, schedule.steps, [shared.reads])
+            env = Environment(self.symbols, blt.assignments, [shared.reads])
             return Kernel("newton", env.reads, env.open(), shared.function.call([env[shared.reads]]))
-        env = Environment(self.symbols, schedule.steps, [self.tears, *(g.symbols for g in schedule.residuals)])
-        inputs, residuals = env.open(), env.values(schedule.residuals)
+        env = Environment(self.symbols, blt.assignments, [self.tears, *(g.symbols for g in blt.residuals)])
+        inputs, residuals = env.open(), env.values(blt.residuals)
         return Kernel("newton", env.reads, inputs, [residuals, ca.jacobian(residuals, env[self.tears])])
 
     @cached_property
@@ -51,7 +51,7 @@ class Kernels:
         env = Environment(
             self.symbols, problem.between_events, [self.recalled, *(g.symbols for g in problem.relations)]
         )
-        inputs, crossings = env.open(), guards.crossings(problem, env)
+        inputs, crossings = env.open(), zero_crossings.crossings(problem, env)
         return Kernel("recall", env.reads, inputs, [env[self.recalled], crossings.distance, crossings.band])
 
     @cached_property
@@ -62,13 +62,13 @@ class Kernels:
         catches up, and another round follows if either changed anything.
         """
         problem = self.problem
-        groups = problem.relations + problem.timed_relations + problem.discrete_steps + problem.reinits
-        wanted = [self.written, problem.remembered, *(group.symbols for group in groups)]
+        families = problem.relations + problem.timed_relations + problem.discrete_assignments + problem.reinits
+        wanted = [self.written, problem.remembered, *(family.symbols for family in families)]
         built_in = np.array([TIME, HORIZON, problem.next_knot])
-        env = Environment(self.symbols, problem.schedule.steps, [*wanted, built_in])
+        env = Environment(self.symbols, problem.blt.assignments, [*wanted, built_in])
         inputs, before = env.open(), env[problem.discretes]
         self._flip_relations(env)
-        env.run(problem.discrete_steps)
+        env.run(problem.discrete_assignments)
         moved = ca.logic_or(_differs(env[problem.discretes], before), env[problem.passes] == HOLD)
         behind = _differs(env[problem.remembered_discretes], env[self.symbols.pre[problem.remembered_discretes]])
         if problem.takes_turns:
@@ -78,17 +78,17 @@ class Kernels:
             env[self.recalled] = ca.if_else(moved, env[self.recalled], env[problem.remembered])
         env[problem.passes] = moved * (env[problem.passes] + 1)
         again = moved if problem.results is not None else ca.logic_or(moved, ca.logic_or(behind, fired))
-        return Kernel("advance", env.reads, inputs, [env[self.written], again, guards.next_time(problem, env)])
+        return Kernel("advance", env.reads, inputs, [env[self.written], again, zero_crossings.next_time(problem, env)])
 
     def _flip_relations(self, env: Environment) -> None:
         """Flipping all at once can cycle. So later passes turn relations off before any is turned on, which
         finds a stuck clutch, and the last ones flip only the first, which ends any cycle of ideal diodes."""
         problem = self.problem
-        targets = join(group.targets for group in problem.relations)
-        timed, held = guards.timed_truths(problem, env), env[targets]
+        targets = join(family.targets for family in problem.relations)
+        timed, held = zero_crossings.timed_truths(problem, env), env[targets]
         if len(targets):
-            crossings = guards.crossings(problem, env)
-            wrong = stack(env.value(group, group.definition) for group in problem.relations) != held
+            crossings = zero_crossings.crossings(problem, env)
+            wrong = stack(env.value(family, family.definition) for family in problem.relations) != held
             outside = wrong * (crossings.distance < -crossings.band / 2)
             first, released, passes = outside * (ca.cumsum(outside) == 1), outside * held, env[problem.passes]
             careful = ca.if_else(ca.logic_and(passes < RELEASING_PASSES, _any(released)), released, first)
@@ -98,8 +98,8 @@ class Kernels:
 
     def _reinitialise(self, env: Environment, settled: ca.SX) -> ca.SX:
         reinits = self.problem.reinits
-        due, new = (stack(env.value(group, group.definition.args[i]) for group in reinits) for i in (0, 1))
-        due, targets = due * settled, join(group.targets for group in reinits)
+        due, new = (stack(env.value(family, family.definition.args[i]) for family in reinits) for i in (0, 1))
+        due, targets = due * settled, join(family.targets for family in reinits)
         pending = np.arange(len(targets))
         while len(pending):  # a state may be reset in several when clauses
             first = pending[np.unique(targets[pending], return_index=True)[1]]

@@ -11,7 +11,7 @@ from functools import cached_property
 import casadi as ca
 import numpy as np
 
-from eqdsl.flatten.templates import Array
+from eqdsl.base.arrays import Array
 
 _turn = threading.RLock()
 

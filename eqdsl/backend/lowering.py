@@ -8,10 +8,11 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.graphs import without
-from eqdsl.flatten.expr import ELEMENTARY, SIGNS, Expr
-from eqdsl.flatten.templates import Array, Group
-from eqdsl.structure.schedule import upstream
+from eqdsl.ir.expressions import ELEMENTARY, SIGNS, Expr
+from eqdsl.ir.families import Family
+from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import Symbols
 
 UNARY = {op: getattr(ca, f"OP_{op.upper()}") for op in {*ELEMENTARY, "neg", "sign", "floor", "not"} - {"log10"}}
@@ -60,8 +61,8 @@ def _lower(node: Expr, args: list[ca.SX], slots: dict[int, ca.SX]) -> ca.SX:
 class Environment:
     """An SX value for each symbol. Bind those in `reads`, then `run`, and the wanted symbols have theirs."""
 
-    def __init__(self, symbols: Symbols, steps: Sequence[Group], wanted: Iterable[Array]) -> None:
-        self.steps, roots = upstream(steps, wanted, len(symbols))
+    def __init__(self, symbols: Symbols, assignments: Sequence[Family], wanted: Iterable[Array]) -> None:
+        self.assignments, roots = upstream(assignments, wanted, len(symbols))
         self.vector = ca.SX.zeros(len(symbols))
         literals, numbers = symbols.flat.literals
         used = np.isin(literals, roots)
@@ -78,19 +79,19 @@ class Environment:
     def open(self) -> ca.SX:
         """Makes every symbol that is read an input, and runs."""
         self[self.reads] = inputs = ca.SX.sym("v", len(self.reads))
-        self.run(self.steps)
+        self.run(self.assignments)
         return inputs
 
-    def run(self, steps: Iterable[Group]) -> None:
-        for step in steps:
+    def run(self, assignments: Iterable[Family]) -> None:
+        for step in assignments:
             self[step.targets] = self.value(step, step.definition)
 
-    def value(self, group: Group, expr: Expr | None = None) -> ca.SX:
-        expr = expr or group.expr
-        columns = ca.vertsplit(self[group.symbols[:, list(expr.slots)].T], len(group)) if expr.slots else []
+    def value(self, family: Family, expr: Expr | None = None) -> ca.SX:
+        expr = expr or family.expr
+        columns = ca.vertsplit(self[family.symbols[:, list(expr.slots)].T], len(family)) if expr.slots else []
         slots = dict(zip(expr.slots, columns, strict=True))
         result: ca.SX = expr.fold(lambda node, args: _lower(node, args, slots))
-        return result if result.numel() == len(group) else ca.repmat(result, len(group))
+        return result if result.numel() == len(family) else ca.repmat(result, len(family))
 
-    def values(self, groups: Iterable[Group]) -> ca.SX:
-        return stack(map(self.value, groups))
+    def values(self, families: Iterable[Family]) -> ca.SX:
+        return stack(map(self.value, families))

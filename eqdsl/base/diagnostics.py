@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-MOST_ERRORS = 20
+MAX_ERRORS = 20
 WIDEST_EXCERPT = 160
 
 
@@ -148,13 +148,13 @@ class ErrorList:
         except EqdslError as error:
             for diagnostic in error.diagnostics:
                 self.add(diagnostic)
-            if len(self.found) >= MOST_ERRORS or isinstance(error, LimitError):
+            if len(self.found) >= MAX_ERRORS or isinstance(error, LimitError):
                 self.raise_any(LimitError)
 
     def raise_any(self, kind: type[EqdslError] = EqdslError) -> None:
         if self.found:
             found = sorted(self.found.values(), key=_position)
-            raise kind.of(found[:MOST_ERRORS]) from None
+            raise kind.of(found[:MAX_ERRORS]) from None
 
 
 def _position(diagnostic: Diagnostic) -> tuple[str, int]:

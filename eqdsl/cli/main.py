@@ -54,7 +54,7 @@ def run(arguments: Sequence[str]) -> int:
 
 
 def _command(arguments: Sequence[str]) -> int:
-    from eqdsl.cli.commands import app
+    from eqdsl.cli.app import app
 
     said: set[str] = set()
 

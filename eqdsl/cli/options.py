@@ -45,7 +45,7 @@ def assignments(texts: list[str] | None, option: str, example: str) -> dict[str,
 
 
 def axes(texts: list[str]) -> dict[str, str]:
-    from eqdsl.design.axes import FORMS, parse_values
+    from eqdsl.studies.sweep.axes import FORMS, parse_values
 
     pairs = assignments(texts, "--vary", "NAME=FROM:TO:COUNT or NAME=A,B,C")
     if len(pairs) < len(texts):

@@ -12,8 +12,10 @@ from typing import Any, Literal
 from typer import BadParameter
 
 from eqdsl.base.diagnostics import EqdslError, note
-from eqdsl.base.files import atomic_file
-from eqdsl.report import Progress, Report, figures, json_ready
+from eqdsl.base.progress import Progress
+from eqdsl.io.files import atomic_file
+from eqdsl.report import figures
+from eqdsl.report.table import Report, json_ready
 
 OnFailure = Literal["nothing", "write", "show"]
 

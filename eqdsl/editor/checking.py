@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, EqdslWarning, Source
+from eqdsl.compiler.case import Compiler, ModelSource
+from eqdsl.compiler.explain import explain
 from eqdsl.flatten.bindings import NO_VALUE
 from eqdsl.flatten.flattener import Program, flatten
-from eqdsl.solve.case import Compiler, Recipe
-from eqdsl.solve.explain import explain
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
@@ -27,8 +27,8 @@ def diagnose(source: Source, libraries: tuple[str, ...] = ()) -> list[Diagnostic
     main = Path(source.path).stem if Path(source.path).stem in names else "".join(names[-1:])
     found: list[Diagnostic] = []
     for name in _models(file.classes):
-        recipe = Recipe(source.path, source.text, name, libraries)
-        faults = _outcome(partial(_check, Program(loader, file, name), recipe if name == main else None))
+        model_source = ModelSource(source.path, source.text, name, libraries)
+        faults = _outcome(partial(_check, Program(loader, file, name), model_source if name == main else None))
         # A model may leave its own parameters to whoever uses it.
         found += [fault for fault in faults if NO_VALUE not in fault.message or _is_of_a_component(fault)]
     return list({(repr(fault.span), fault.severity): fault for fault in reversed(found)}.values())[::-1]
@@ -49,11 +49,11 @@ def _models(classes: list[tree.Class], prefix: str = "") -> Iterator[str]:
             yield from _models(inner, f"{prefix}{definition.name}.")
 
 
-def _check(program: Program, recipe: Recipe | None) -> None:
+def _check(program: Program, model_source: ModelSource | None) -> None:
     flat = flatten(program, {})
     is_component = any("flow" in v.flags and len(v.path) == 2 for v in flat.visible)  # it has ports of its own
-    if recipe and not is_component:
-        explain(Compiler(recipe).case())
+    if model_source and not is_component:
+        explain(Compiler(model_source).case())
 
 
 def _outcome(work: Callable[[], None]) -> list[Diagnostic]:

@@ -11,13 +11,13 @@ import numpy as np
 from eqdsl.base.diagnostics import listing
 from eqdsl.base.graphs import connected_parts
 from eqdsl.editor.layout import place
-from eqdsl.flatten.model import Part, Wire
+from eqdsl.ir.model import Part, Wire
 from eqdsl.report import figures
 
 if TYPE_CHECKING:
-    from eqdsl.solve.case import Compiler
+    from eqdsl.compiler.case import Compiler
 
-MOST_PARTS = 60
+MAX_PARTS = 60
 # In inches. A point of the picture is the complex number x + iy.
 LETTER, BOX_HEIGHT, LANE = 0.082, 0.55, 0.17
 COLOURS = ("#1f6fb2", "#c8452f", "#2f8f4e", "#8455b5", "#b57d0e", "#178f99")
@@ -32,7 +32,7 @@ class Line(NamedTuple):
 def draw(compiler: Compiler, path: str | os.PathLike[str]) -> None:
     figures.check_format(path)
     flat = compiler.case().flat
-    parts, title = flat.parts[:MOST_PARTS], flat.name
+    parts, title = flat.parts[:MAX_PARTS], flat.name
     if len(parts) < len(flat.parts):
         title += f" (the first {len(parts)} of {len(flat.parts)} components)"
     if not parts:

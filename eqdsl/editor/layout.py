@@ -5,7 +5,7 @@ import numpy as np
 from eqdsl.base.graphs import Array, adjacency
 
 SMOOTHING_PASSES = 200
-MOST_SWEEPS = 8
+MAX_SWEEPS = 8
 MOVES = [(dx, dy) for dx in range(-2, 3) for dy in range(-2, 3) if dx or dy]
 CROSSING, THROUGH_VERTEX, SLANT = 4.0, 12.0, 0.6  # costs, against 1 for an edge of length 1
 
@@ -19,7 +19,7 @@ def place(size: int, edges: Array) -> Array:
     low, high = np.floor(wanted.min(axis=0)) - 1, np.ceil(wanted.max(axis=0)) + 2
     cells = np.mgrid[low[0] : high[0], low[1] : high[1]].reshape(2, -1).T
     points = cells[linear_sum_assignment(((wanted[:, None] - cells) ** 2).sum(axis=2))[1]]
-    for _ in range(MOST_SWEEPS):
+    for _ in range(MAX_SWEEPS):
         points = np.column_stack([np.unique(axis, return_inverse=True)[1] for axis in points.T])  # no gaps
         if not sum(_improve(points, edges, vertex) for vertex in range(size)):
             break

@@ -13,13 +13,13 @@ import casadi as ca
 import numpy as np
 
 from eqdsl.backend.kernel import quiet
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, warn
-from eqdsl.base.files import atomic_folder
+from eqdsl.compiler.case import Case
 from eqdsl.export.contents import Contents, message, place
-from eqdsl.flatten.templates import Array
-from eqdsl.solve.case import Case
-from eqdsl.solve.functions import Dae, Quantity, steady_function, trajectory_function
-from eqdsl.solve.simulate import Settings
+from eqdsl.io.files import atomic_folder
+from eqdsl.solve.symbolic.functions import Dae, Quantity, steady_function, trajectory_function
+from eqdsl.solve.transient.simulate import Settings
 
 FORMAT = 1
 MANIFEST = "manifest.json"

@@ -6,14 +6,14 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import Span
-from eqdsl.flatten.model import FlatModel, Origin
-from eqdsl.flatten.templates import Array
-from eqdsl.solve.case import Case
-from eqdsl.solve.functions import Dae, Quantity, dae
-from eqdsl.solve.run import integrate
-from eqdsl.solve.simulate import Settings
-from eqdsl.solve.start import warn_of_open_inputs
+from eqdsl.compiler.case import Case
+from eqdsl.ir.model import FlatModel, Origin
+from eqdsl.solve.nonlinear.initialization import warn_of_open_inputs
+from eqdsl.solve.symbolic.functions import Dae, Quantity, dae
+from eqdsl.solve.transient.run import integrate
+from eqdsl.solve.transient.simulate import Settings
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,9 @@ class Contents:
         """Simulates once, so that a state without a nominal value is scaled as in eqdsl's own run."""
         flat, tunable = case.flat, case.tunable()
         system = dae(case, tunable, outputs)
-        run, leg = integrate(case, settings)
-        if isinstance(leg.stop, KeyboardInterrupt):
-            raise leg.stop
+        run, segment = integrate(case, settings)
+        if isinstance(segment.stop, KeyboardInterrupt):
+            raise segment.stop
         warn_of_open_inputs(case, run.values, settings.signals.symbols if settings.signals else case.inputs[:0])
         states = [
             state._replace(scale=float(size)) for state, size in zip(system.states, run.scales.states, strict=False)

@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.export import c, casadi_files, fmu
-from eqdsl.solve.case import Case
-from eqdsl.solve.simulate import Settings
+from eqdsl.compiler.case import Case
+from eqdsl.export import casadi_files
+from eqdsl.export.c import writer as c
+from eqdsl.export.fmu import writer as fmu
+from eqdsl.solve.transient.simulate import Settings
 
 FORMATS = ("casadi", "c", "fmu")
 

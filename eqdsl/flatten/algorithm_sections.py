@@ -8,9 +8,9 @@ import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten import algorithms, bindings, equations, events, references
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.scope import Builder, Scope
 from eqdsl.flatten.values import Record, Term, Value, spread
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 

@@ -11,22 +11,16 @@ import numpy as np
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import checks, classes, events, expressions, functions, references, static, subscripts
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.values import (
-    BOOLEAN,
-    FALSE,
-    TRUE,
-    Term,
-    Value,
-)
+from eqdsl.flatten.values import BOOLEAN, FALSE, TRUE, Term, Value
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 # Locals that say whether `break` or `return` has been passed. No Modelica name can clash with them.
 BROKEN, RETURNED = "$break", "$return"
 
 RAN_ON = "this search ran past its array"
-MOST_OPEN_PASSES = 1000
+MAX_OPEN_PASSES = 1000
 Work = Callable[[Scope], None]
 
 
@@ -197,13 +191,13 @@ def _while(loop: tree.While, scope: Scope) -> None:
 def _ends(loop: tree.While, test: Value, alive: Value, passes: int, scope: Scope) -> bool:
     """Whether to stop unrolling a loop whose test is not known: a counter, an array or the parameters say."""
     builder, span = scope.builder, loop.span
-    if passes < MOST_OPEN_PASSES and _has_counter(loop.condition, scope):
+    if passes < MAX_OPEN_PASSES and _has_counter(loop.condition, scope):
         return False
     if length := _search_length(loop, scope):
         if passes >= length:
             checks.emit(builder.negate(test), RAN_ON, "error", scope, span)
         return passes >= length
-    if passes >= MOST_OPEN_PASSES or builder.variability(alive) > Variability.PARAMETER:
+    if passes >= MAX_OPEN_PASSES or builder.variability(alive) > Variability.PARAMETER:
         remedy = "bound it with a counter, as in 'while ... and k < 20', or write an equation"
         raise classes.unsupported("a data-dependent while loop", span, remedy)
     # Only the last test is a decision: parameters that need fewer passes need no new compilation.

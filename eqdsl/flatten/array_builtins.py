@@ -9,7 +9,6 @@ import numpy as np
 
 from eqdsl.base.diagnostics import counted
 from eqdsl.flatten import expressions, operators
-from eqdsl.flatten.arena import PLAIN_NUMBER
 from eqdsl.flatten.calls import MANY, BuiltIn, Call
 from eqdsl.flatten.values import (
     INTEGER,
@@ -24,6 +23,7 @@ from eqdsl.flatten.values import (
     filled,
     same_shape,
 )
+from eqdsl.ir.arena import PLAIN_NUMBER
 from eqdsl.syntax import tree
 
 

@@ -6,14 +6,14 @@ from collections import Counter
 
 import numpy as np
 
+from eqdsl.base.arrays import join
 from eqdsl.base.diagnostics import Diagnostic, counted, note
 from eqdsl.flatten.classes import Instance
 from eqdsl.flatten.components import Leaf
-from eqdsl.flatten.model import Kind, element_name
 from eqdsl.flatten.scope import Builder, Emitted
-from eqdsl.flatten.templates import join
+from eqdsl.ir.model import Kind, element_name
 
-MOST_NOTES = 4
+MAX_NOTES = 4
 
 
 def unbalanced(builder: Builder, emitted: list[Emitted]) -> list[Diagnostic]:
@@ -61,7 +61,7 @@ def _unused(builder: Builder, instance: Instance, leaves: list[Leaf], emitted: l
                     notes.append(note(f"'{name}' is in none of its equations", variable.span))
                 else:
                     notes.append(note(f"the input '{name}' is not connected", leaf.instance.model.span))
-    return notes[:MOST_NOTES]
+    return notes[:MAX_NOTES]
 
 
 def _fault(instance: Instance, equations: int, unknowns: int, notes: list[Diagnostic]) -> Diagnostic:

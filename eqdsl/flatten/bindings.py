@@ -7,23 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten import components, expressions, overrides, static
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.modifiers import EMPTY, Binding, Modifier
 from eqdsl.flatten.scope import Builder, Scope, gather_rows
-from eqdsl.flatten.templates import Array
-from eqdsl.flatten.values import (
-    STRING,
-    NotUniform,
-    Record,
-    Shape,
-    Type,
-    Value,
-    check_type,
-    describe,
-    spread,
-)
+from eqdsl.flatten.values import STRING, NotUniform, Record, Shape, Type, Value, check_type, describe, spread
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 NO_VALUE = "has no value"

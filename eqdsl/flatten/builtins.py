@@ -9,24 +9,13 @@ import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError, counted
 from eqdsl.flatten import components, events, expressions, static
-from eqdsl.flatten.arena import PLAIN_NUMBER, Variability
 from eqdsl.flatten.array_builtins import ARRAY_BUILT_INS
 from eqdsl.flatten.calls import MANY, BuiltIn, Call
-from eqdsl.flatten.expr import ELEMENTARY
-from eqdsl.flatten.model import BLEND, INITIAL, TERMINAL
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.values import (
-    BOOLEAN,
-    INTEGER,
-    REAL,
-    STRING,
-    Term,
-    Type,
-    Value,
-    common_type,
-    constant,
-    describe,
-)
+from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING, Term, Type, Value, common_type, constant, describe
+from eqdsl.ir.arena import PLAIN_NUMBER, Variability
+from eqdsl.ir.expressions import ELEMENTARY
+from eqdsl.ir.model import BLEND, INITIAL, TERMINAL
 from eqdsl.syntax import tree
 
 ZERO = constant(0, INTEGER)

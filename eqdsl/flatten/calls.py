@@ -8,15 +8,7 @@ from typing import NamedTuple
 from eqdsl.base.diagnostics import EqdslError, Span, counted
 from eqdsl.flatten import expressions
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.values import (
-    Shape,
-    Term,
-    Type,
-    Value,
-    check_size,
-    describe,
-    same_shape,
-)
+from eqdsl.flatten.values import Shape, Term, Type, Value, check_size, describe, same_shape
 from eqdsl.syntax import tree
 
 MANY = 99

@@ -8,19 +8,9 @@ import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import expressions, functions
-from eqdsl.flatten.model import Origin
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.values import (
-    BOOLEAN,
-    EITHER,
-    FALSE,
-    STRING,
-    TRUE,
-    Value,
-    constant,
-    describe,
-    uniform,
-)
+from eqdsl.flatten.values import BOOLEAN, EITHER, FALSE, STRING, TRUE, Value, constant, describe, uniform
+from eqdsl.ir.model import Origin
 from eqdsl.syntax import tree
 
 SHOWN = re.compile("\0(\\d+)\0")

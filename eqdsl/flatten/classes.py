@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import inheritance, lookup, modifiers
-from eqdsl.flatten.model import STATE_SELECT, Step
 from eqdsl.flatten.modifiers import EMPTY, Binding, Modifier
 from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING, Type
+from eqdsl.ir.model import STATE_SELECT, Step
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 

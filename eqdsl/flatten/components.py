@@ -9,34 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.base import limits
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, LimitError, Span, suggest
-from eqdsl.flatten import (
-    batches,
-    bindings,
-    classes,
-    expressions,
-    inheritance,
-    modifiers,
-    overrides,
-    static,
-)
-from eqdsl.flatten.arena import Variability
+from eqdsl.flatten import batches, bindings, classes, expressions, inheritance, modifiers, overrides, static
 from eqdsl.flatten.classes import INTERFACE_KINDS, Instance, Member, Resolved
-from eqdsl.flatten.model import Kind, Step, Variable
 from eqdsl.flatten.modifiers import EMPTY, Binding, Crossing, Modifier
 from eqdsl.flatten.scope import Builder, Scope
-from eqdsl.flatten.templates import Array
-from eqdsl.flatten.values import (
-    REAL,
-    STRING,
-    NotUniform,
-    Shape,
-    Type,
-    Value,
-    check_size,
-    spread,
-    uniform,
-)
+from eqdsl.flatten.values import REAL, STRING, NotUniform, Shape, Type, Value, check_size, spread, uniform
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import Kind, Step, Variable
 from eqdsl.syntax import tree
 
 ATTRIBUTES = [

@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join, partition
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span
 from eqdsl.base.graphs import connected_parts
 from eqdsl.flatten import components, expressions, lookup, references, static
-from eqdsl.flatten.arena import SYMBOL, Variability
 from eqdsl.flatten.classes import Instance
 from eqdsl.flatten.components import Leaf
-from eqdsl.flatten.model import Kind, Origin, Wire
 from eqdsl.flatten.scope import Builder, Emitted, Scope, Streams, by_rows
-from eqdsl.flatten.templates import Array, join, partition
 from eqdsl.flatten.values import REAL, Value, check_size, constant, scalar_pairs, spread
+from eqdsl.ir.arena import SYMBOL, Variability
+from eqdsl.ir.model import Kind, Origin, Wire
 from eqdsl.syntax import tree
 
 # Below this flow, what enters a junction counts equally, which keeps the mixture defined at rest.

@@ -9,26 +9,10 @@ import numpy as np
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Span
-from eqdsl.flatten import (
-    expressions,
-    inheritance,
-    modifiers,
-    references,
-)
+from eqdsl.flatten import expressions, inheritance, modifiers, references
 from eqdsl.flatten.classes import Instance, Member
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.values import (
-    STRING,
-    Record,
-    Shape,
-    Term,
-    Type,
-    Value,
-    check_size,
-    check_type,
-    describe,
-    filled,
-)
+from eqdsl.flatten.values import STRING, Record, Shape, Term, Type, Value, check_size, check_type, describe, filled
 from eqdsl.syntax import tree
 
 

@@ -8,14 +8,14 @@ from functools import partial
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import bindings, expressions, modifiers, references
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.classes import Frame, Instance
-from eqdsl.flatten.model import Constraint, Design, Kind, Origin
 from eqdsl.flatten.scope import Builder, Scope, by_rows
-from eqdsl.flatten.templates import Array, join
 from eqdsl.flatten.values import REAL, Value, constant, same_shape
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import Constraint, Design, Kind, Origin
 from eqdsl.syntax import tree
 
 

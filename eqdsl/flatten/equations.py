@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join, partition
 from eqdsl.base.diagnostics import EqdslError, Span, counted
 from eqdsl.flatten import algorithm_sections, algorithms, checks, events, expressions
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.classes import unsupported
-from eqdsl.flatten.model import Origin
 from eqdsl.flatten.scope import Builder, Scope, by_rows
-from eqdsl.flatten.templates import Array, join, partition
 from eqdsl.flatten.values import REAL, STRING, Term, Value, scalar_pairs, spread
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import Origin
 from eqdsl.syntax import tree
 
 

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span
 from eqdsl.flatten import expressions
-from eqdsl.flatten.arena import OP_NUMBER, SYMBOL, Variability
-from eqdsl.flatten.model import INITIAL, TIME, Kind, Origin
 from eqdsl.flatten.scope import Builder, Emitted, Scope
-from eqdsl.flatten.templates import Array, join
 from eqdsl.flatten.values import BOOLEAN, FALSE, INTEGER, REAL, Type, Value, constant
+from eqdsl.ir.arena import OP_NUMBER, SYMBOL, Variability
+from eqdsl.ir.model import INITIAL, TIME, Kind, Origin
 from eqdsl.syntax import tree
 
 ONE = constant(1, INTEGER)

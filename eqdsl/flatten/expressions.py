@@ -12,7 +12,6 @@ import numpy as np
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import batches, functions, operators, references, static, subscripts
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.classes import unsupported
 from eqdsl.flatten.scope import Scope, gather_rows
 from eqdsl.flatten.values import (
@@ -33,6 +32,7 @@ from eqdsl.flatten.values import (
     spread,
     uniform,
 )
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 LEVELS_PER_STACK = 20

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from eqdsl.base import limits
-from eqdsl.base.diagnostics import MOST_ERRORS, EqdslError, LimitError, Source, warn
+from eqdsl.base.diagnostics import MAX_ERRORS, EqdslError, LimitError, Source, warn
 from eqdsl.flatten import (
     batches,
     bindings,
@@ -28,11 +28,11 @@ from eqdsl.flatten import (
 from eqdsl.flatten.balance import unbalanced
 from eqdsl.flatten.classes import Frame, Instance, Member
 from eqdsl.flatten.components import Composite, Leaf, Split
-from eqdsl.flatten.model import FlatModel, Variable
 from eqdsl.flatten.overrides import check_used
 from eqdsl.flatten.packing import pack
 from eqdsl.flatten.scope import Builder, Scope
 from eqdsl.flatten.unit_check import check_units
+from eqdsl.ir.model import FlatModel, Variable
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import collector_paused, parse_annotation, parse_expression
@@ -74,7 +74,7 @@ def flatten(program: Program, overrides: Mapping[str, Any]) -> FlatModel:
 
 
 def _release_warnings(builder: Builder) -> None:
-    for diagnostic in list(builder.warnings.values())[:MOST_ERRORS]:
+    for diagnostic in list(builder.warnings.values())[:MAX_ERRORS]:
         warn(diagnostic.message, diagnostic.span, diagnostic.remedy)
 
 

@@ -24,16 +24,9 @@ from eqdsl.flatten import (
     subscripts,
 )
 from eqdsl.flatten.classes import Instance, Member, unsupported
-from eqdsl.flatten.model import Origin
 from eqdsl.flatten.scope import Scope, gather_rows
-from eqdsl.flatten.values import (
-    REAL,
-    Record,
-    Shape,
-    Term,
-    Value,
-    spread,
-)
+from eqdsl.flatten.values import REAL, Record, Shape, Term, Value, spread
+from eqdsl.ir.model import Origin
 from eqdsl.syntax import tree
 
 Arguments = dict[str, tuple[Term, Span]]

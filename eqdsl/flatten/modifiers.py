@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from eqdsl.base.diagnostics import EqdslError, Span, note
-from eqdsl.flatten.model import Step
+from eqdsl.ir.model import Step
 from eqdsl.syntax import tree
 
 if TYPE_CHECKING:

@@ -9,7 +9,6 @@ import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten import events, expressions, static
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.classes import unsupported
 from eqdsl.flatten.scope import Scope
 from eqdsl.flatten.values import (
@@ -25,6 +24,7 @@ from eqdsl.flatten.values import (
     same_shape,
     uniform,
 )
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}

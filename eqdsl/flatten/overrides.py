@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from eqdsl.base import units
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.flatten.model import Step, Variable, name_key
-from eqdsl.flatten.templates import Array
 from eqdsl.flatten.values import Value
+from eqdsl.ir.model import Step, Variable, name_key
 from eqdsl.syntax import tree
 
 if TYPE_CHECKING:

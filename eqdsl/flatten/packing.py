@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from eqdsl.flatten import (
-    design,
-    variables,
-)
-from eqdsl.flatten.arena import NUMBER
+from eqdsl.base.arrays import Array, join
+from eqdsl.flatten import design, variables
 from eqdsl.flatten.classes import Instance, Member
 from eqdsl.flatten.components import Composite
-from eqdsl.flatten.model import BUILT_IN, STATE_SELECT, FlatModel, Kind, Part, Step, Variable
 from eqdsl.flatten.scope import Builder, Emitted
-from eqdsl.flatten.templates import Array, Group, join, merge
+from eqdsl.ir.arena import NUMBER
+from eqdsl.ir.families import Family, merge
+from eqdsl.ir.model import BUILT_IN, STATE_SELECT, FlatModel, Kind, Part, Step, Variable
 
 
 class Packer:
@@ -28,12 +26,12 @@ class Packer:
         self.literal_symbols: list[Array] = []
         self.literal_numbers: list[Array] = []
 
-    def category(self, name: str) -> list[Group]:
+    def category(self, name: str) -> list[Family]:
         chosen = [(index, item.nodes) for index, item in enumerate(self.emitted) if item.category == name]
         origins = np.repeat([index for index, _ in chosen], [len(nodes) for _, nodes in chosen]).astype(int)
         return self.groups(join(nodes for _, nodes in chosen), origins)
 
-    def groups(self, roots: Array, origins: Array) -> list[Group]:
+    def groups(self, roots: Array, origins: Array) -> list[Family]:
         arena, groups = self.builder.arena, []
         for positions, expr, leaves in arena.templates(roots):
             symbols = arena.operands[leaves, 0].astype(int)
@@ -43,10 +41,10 @@ class Packer:
                 self.literal_symbols.append(self.builder.symbol_count + np.arange(len(numbers)))
                 self.literal_numbers.append(numbers)
                 self.builder.symbol_count += len(numbers)
-            groups.append(Group(expr, symbols, origins[positions]).with_expr(expr))
+            groups.append(Family(expr, symbols, origins[positions]).with_expr(expr))
         return merge(groups)
 
-    def decisions(self) -> list[Group]:
+    def decisions(self) -> list[Family]:
         arena, made = self.builder.arena, self.builder.decisions
         nodes, first = np.unique(join(nodes for nodes, _ in made), return_index=True)
         numbers = join((numbers for _, numbers in made), float)[first]

@@ -7,24 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, Span, suggest
 from eqdsl.flatten import bindings, classes, components, lookup, subscripts
 from eqdsl.flatten.classes import Instance, Member
-from eqdsl.flatten.model import TIME
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.templates import Array
-from eqdsl.flatten.values import (
-    BOOLEAN,
-    INTEGER,
-    REAL,
-    Record,
-    Shape,
-    Term,
-    Type,
-    Value,
-    constant,
-    uniform,
-)
+from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, Record, Shape, Term, Type, Value, constant, uniform
+from eqdsl.ir.model import TIME
 from eqdsl.syntax import tree
 
 Parts = tuple[tree.Part, ...]

@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 import numpy as np
 
 from eqdsl.base import limits
+from eqdsl.base.arrays import Array, join, partition
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, ErrorList, Span
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.classes import Frame, Instance
-from eqdsl.flatten.model import BUILT_IN, TIME, Kind, Origin, Step, Variable, Wire, name_key
-from eqdsl.flatten.templates import Array, join, partition
 from eqdsl.flatten.values import BOOLEAN, REAL, Algebra, NotUniform, Term, Type, Value, spread, take
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import BUILT_IN, TIME, Kind, Origin, Step, Variable, Wire, name_key
 from eqdsl.syntax import tree
 
 if TYPE_CHECKING:

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, Span, listing
 from eqdsl.flatten import bindings
-from eqdsl.flatten.arena import NUMBER, OPS, SYMBOL, Variability
-from eqdsl.flatten.expr import OPERATIONS
 from eqdsl.flatten.scope import Builder, Scope
-from eqdsl.flatten.templates import Array
 from eqdsl.flatten.values import REAL, Value
+from eqdsl.ir.arena import NUMBER, OPS, SYMBOL, Variability
+from eqdsl.ir.expressions import OPERATIONS
 
 MANY_NODES = 16  # from here on it pays to find their templates
 

@@ -8,11 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from eqdsl.base import limits
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, Span, counted, suggest
 from eqdsl.flatten import classes, expressions, static
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.scope import Scope
-from eqdsl.flatten.templates import Array
 from eqdsl.flatten.values import (
     BOOLEAN,
     INTEGER,
@@ -30,6 +29,7 @@ from eqdsl.flatten.values import (
     spread,
     uniform,
 )
+from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 Parts = tuple[tree.Part, ...]

@@ -4,12 +4,9 @@ from __future__ import annotations
 
 import bisect
 
+from eqdsl.base.arrays import partition
 from eqdsl.base.diagnostics import Diagnostic, Span, note
-from eqdsl.flatten.arena import NUMBER, OPS, PLAIN_NUMBER
-from eqdsl.flatten.expr import ELEMENTARY
-from eqdsl.flatten.model import BUILT_IN, TIME, Origin, Variable, element_name
 from eqdsl.flatten.scope import Builder, Emitted
-from eqdsl.flatten.templates import partition
 from eqdsl.flatten.unit_terms import (
     COEFFICIENT,
     NONE,
@@ -24,11 +21,14 @@ from eqdsl.flatten.unit_terms import (
     product,
     vector_of,
 )
+from eqdsl.ir.arena import NUMBER, OPS, PLAIN_NUMBER
+from eqdsl.ir.expressions import ELEMENTARY
+from eqdsl.ir.model import BUILT_IN, TIME, Origin, Variable, element_name
 
 SAME_UNIT = {"add": "added to", "sub": "subtracted from", "min": "compared with", "max": "compared with"}
 SAME_UNIT |= dict.fromkeys(("lt", "le", "eq", "atan2"), "compared with")
 LEVELS = ("dB", "Np", "pH", "phon", "sone")  # valid, but no rule applies to them
-MOST_PASSES = 30
+MAX_PASSES = 30
 ROWS_CHECKED = 6  # of the rows that one equation makes in the same form
 
 
@@ -56,7 +56,7 @@ def check_units(builder: Builder, emitted: list[Emitted]) -> list[Diagnostic]:
         for rows in partition(builder.arena.form[item.nodes])
         for node in item.nodes[rows if len(rows) <= ROWS_CHECKED else rows[[0, -1]]].tolist()
     ]
-    for _ in range(MOST_PASSES):
+    for _ in range(MAX_PASSES):
         known = len(checker.inferred)
         pending = [root for root in pending if not checker.settles(*root)]
         if len(checker.inferred) == known:

@@ -13,17 +13,17 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from eqdsl.base import limits
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, LimitError, Span
-from eqdsl.flatten.arena import Arena, Variability
-from eqdsl.flatten.expr import OPERATIONS
-from eqdsl.flatten.templates import Array
+from eqdsl.ir.arena import Arena, Variability
+from eqdsl.ir.expressions import OPERATIONS
 
 Shape = tuple[int, ...]
 # Text that depends on the run holds marks, and only a message can use it.
 EITHER = "\0or\0"
 
 
-MOST_DIMENSIONS = 30  # numpy has 64, and a product of two arrays needs those of both
+MAX_DIMENSIONS = 30  # numpy has 64, and a product of two arrays needs those of both
 VARIABILITIES = tuple(Variability)
 
 
@@ -128,8 +128,8 @@ def common_type(terms: Sequence[Term], span: Span | None) -> Type:
 
 
 def check_size(shape: Sequence[float], span: Span | None) -> None:
-    if len(shape) > MOST_DIMENSIONS:
-        raise LimitError("this array has too many dimensions", span, f"use fewer than {MOST_DIMENSIONS}")
+    if len(shape) > MAX_DIMENSIONS:
+        raise LimitError("this array has too many dimensions", span, f"use fewer than {MAX_DIMENSIONS}")
     limits.check("array_size", max([math.prod(shape), *shape]), "the size of this array", span)
 
 

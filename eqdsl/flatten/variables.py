@@ -6,14 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten import bindings, equations
-from eqdsl.flatten.arena import Variability
 from eqdsl.flatten.components import Leaf
-from eqdsl.flatten.model import STATE_SELECT, Kind, Origin
 from eqdsl.flatten.scope import Builder, Scope
-from eqdsl.flatten.templates import Array, join
 from eqdsl.flatten.values import Type, Value
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import STATE_SELECT, Kind, Origin
 
 NUMERIC_ATTRIBUTES = ("start", "nominal", "min", "max", "initialGuess")
 

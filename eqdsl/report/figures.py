@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.base.files import atomic_file
-from eqdsl.report.quantities import Measured, display, display_unit, heading
+from eqdsl.base.quantities import Measured, display, display_unit, heading
+from eqdsl.io.files import atomic_file
 
 FORMATS = (".png", ".svg", ".pdf", ".jpg", ".jpeg", ".eps", ".webp", ".tif", ".tiff")
-MOST_IN_LEGEND = 10
+MAX_IN_LEGEND = 10
 
 
 class Curve(NamedTuple):
@@ -64,7 +64,7 @@ def draw(ax: Any, x: Any, curves: Sequence[Curve], label: str, **style: Any) -> 
     ax.set_xlabel(label)
     ax.set_ylabel(heading(curves[0].name if len(curves) == 1 else "", curves[0].variable))
     if len(curves) > 1:
-        lines = ax.lines[-len(curves) :][:: math.ceil(len(curves) / MOST_IN_LEGEND)]
+        lines = ax.lines[-len(curves) :][:: math.ceil(len(curves) / MAX_IN_LEGEND)]
         ax.legend(lines, [line.get_label() for line in lines], fontsize="small", loc="best")
     _calm(ax)
 

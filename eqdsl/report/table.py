@@ -10,9 +10,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from eqdsl.base import files
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.report.quantities import number
+from eqdsl.base.quantities import number
+from eqdsl.io import files
 
 NUMERIC = re.compile(r"[+-]?(\d|inf\b)\S*( \S+)?|-|\.\.\.|true|false|")
 

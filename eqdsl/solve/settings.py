@@ -10,10 +10,10 @@ import numpy as np
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.flatten.model import FlatModel
+from eqdsl.ir.model import FlatModel
 
 if TYPE_CHECKING:
-    from eqdsl.solve.signals import Signals
+    from eqdsl.solve.transient.inputs import Signals
 
 SOLVERS = ("rosenbrock", "cvodes", "idas")
 INTERVALS = 500

@@ -8,10 +8,11 @@ from functools import cache
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, join
 from eqdsl.base.graphs import connected_parts
-from eqdsl.flatten.expr import Expr, pair, slot
-from eqdsl.flatten.model import Kind
-from eqdsl.flatten.templates import Array, Group, join, merge
+from eqdsl.ir.expressions import Expr, pair, slot
+from eqdsl.ir.families import Family, merge
+from eqdsl.ir.model import Kind
 from eqdsl.structure.symbols import DEFAULT, Role, Symbols
 
 
@@ -20,33 +21,33 @@ class Aliases:
     kept: Array  # for each symbol, the one that stands for it
     sign: Array
 
-    def rename(self, groups: Iterable[Group]) -> list[Group]:
+    def rename(self, families: Iterable[Family]) -> list[Family]:
         renamed = []
-        for group in groups:
-            for negative, part in group.split(self.sign[group.symbols] < 0) if group.expr.slots else ():
+        for family in families:
+            for negative, part in family.split(self.sign[family.symbols] < 0) if family.expr.slots else ():
                 flipped = {slot(index): -slot(index) for index in np.flatnonzero(negative).tolist()}
                 expr = part.expr.replace(flipped) if flipped else part.expr
-                renamed.append(Group(expr, self.kept[part.symbols], part.origins).with_expr(expr))
-            if not group.expr.slots:
-                renamed.append(group)
+                renamed.append(Family(expr, self.kept[part.symbols], part.origins).with_expr(expr))
+            if not family.expr.slots:
+                renamed.append(family)
         return merge(renamed)
 
     @property
     def removed(self) -> Array:
         return np.flatnonzero(self.kept != np.arange(len(self.kept)))
 
-    def definitions(self) -> list[Group]:
+    def definitions(self) -> list[Family]:
         removed = self.removed
-        rows = Group(pair(slot(0), slot(1)), np.column_stack([removed, self.kept[removed]]), ~removed)
+        rows = Family(pair(slot(0), slot(1)), np.column_stack([removed, self.kept[removed]]), ~removed)
         return [p if sign > 0 else p.with_expr(pair(slot(0), -slot(1))) for sign, p in rows.split(self.sign[removed])]
 
 
-def eliminate(equations: list[Group], symbols: Symbols, pinned: Array) -> tuple[list[Group], Aliases]:
+def eliminate(equations: list[Family], symbols: Symbols, pinned: Array) -> tuple[list[Family], Aliases]:
     """`pinned` marks what must keep its own symbol. A set with two of those stays for index reduction to see."""
     plain = (symbols.kind == Kind.CONTINUOUS) & (symbols.role == Role.DECLARED)
-    signs = [_sign(group.expr) if len(group.expr.slots) == 2 else 0 for group in equations]
-    rows = [plain[group.symbols].all(axis=1) & bool(sign) for group, sign in zip(equations, signs, strict=True)]
-    ends = join(group.symbols[found] for group, found in zip(equations, rows, strict=True)).reshape(-1, 2)
+    signs = [_sign(family.expr) if len(family.expr.slots) == 2 else 0 for family in equations]
+    rows = [plain[family.symbols].all(axis=1) & bool(sign) for family, sign in zip(equations, signs, strict=True)]
+    ends = join(family.symbols[found] for family, found in zip(equations, rows, strict=True)).reshape(-1, 2)
     opposite = np.repeat(np.array(signs, int) < 0, [found.sum() for found in rows]).astype(int)
     size = len(symbols)
     # Each symbol is two vertices, itself and its negative.
@@ -59,7 +60,7 @@ def eliminate(equations: list[Group], symbols: Symbols, pinned: Array) -> tuple[
     kept = _best(family, merged, 8 * pinned + _plainness(symbols))
     aliases = Aliases(kept, np.where(labels[0::2] == labels[2 * kept], 1, -1).astype(np.int8))
     _share_attributes(symbols, aliases, family, merged)
-    gone = [found & merged[group.symbols].all(axis=1) for group, found in zip(equations, rows, strict=True)]
+    gone = [found & merged[family.symbols].all(axis=1) for family, found in zip(equations, rows, strict=True)]
     return aliases.rename(merge(g.take(~rows) for g, rows in zip(equations, gone, strict=True))), aliases
 
 

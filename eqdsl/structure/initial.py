@@ -7,13 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.graphs import neighbours, without
-from eqdsl.flatten.expr import ONE, slot
-from eqdsl.flatten.model import INITIAL, Kind
-from eqdsl.flatten.templates import Array, Group, count, distinct_slots, merge
-from eqdsl.structure.expansion import substitute
-from eqdsl.structure.incidence import Entries, Matching, entries, origins, rows_of
-from eqdsl.structure.schedule import Schedule, causalize
+from eqdsl.ir.expressions import ONE, slot
+from eqdsl.ir.families import Family, count, distinct_slots, merge
+from eqdsl.ir.model import INITIAL, Kind
+from eqdsl.structure.incidence import Incidence, Matching, entries, origins, rows_of
+from eqdsl.structure.index.expansion import substitute
+from eqdsl.structure.sorting.blt import BltForm, causalize
 from eqdsl.structure.symbols import Start, Symbols
 
 NEARBY = 3  # equations between a state without a start value, and a variable whose start value may set it
@@ -21,9 +22,9 @@ NEARBY = 3  # equations between a state without a start value, and a variable wh
 
 @dataclass(frozen=True, eq=False)
 class Initial:
-    schedule: Schedule
+    blt: BltForm
     assumed: Array  # the symbols that nothing else determines, so that they take their start values
-    surplus: list[Group]  # conditions left out of the schedule, which its solution must meet
+    surplus: list[Family]  # conditions left out of the schedule, which its solution must meet
     surplus_rows: Array
     match: Matching
     origins: Array  # for each row of the matching
@@ -34,24 +35,25 @@ class Initial:
         return self.origins[without(self.match.surplus(row), row)]
 
 
-def at_start(targets: Array, holders: Array, signs: Array, origins: Array) -> list[Group]:
+def at_start(targets: Array, holders: Array, signs: Array, origins: Array) -> list[Family]:
     """The residuals of `target = sign*holder`, or of `target = 0` without a holder."""
-    rows = Group(slot(0), np.column_stack([targets, holders]), origins)
+    rows = Family(slot(0), np.column_stack([targets, holders]), origins)
     templates = {1: slot(0) - slot(1), -1: slot(0) + slot(1), 0: slot(0)}
     return [part.with_expr(templates[int(sign)]) for sign, part in rows.split(signs * (holders >= 0))]
 
 
 def initial_problem(
-    model: list[Group],
-    conditions: list[Group],
+    model: list[Family],
+    conditions: list[Family],
     symbols: Symbols,
     unknowns: Array,
     free: Array,
-    running: Schedule | None,
+    running: BltForm | None,
 ) -> Initial:
     """`free` are the unknowns that the model leaves open. `running` computes the others from them."""
     model, conditions = (
-        distinct_slots(substitute(groups, INITIAL, ONE), symbols.kind > Kind.BUILT_IN) for groups in (model, conditions)
+        distinct_slots(substitute(families, INITIAL, ONE), symbols.kind > Kind.BUILT_IN)
+        for families in (model, conditions)
     )
     equations, unknown = model + conditions, symbols.mask(unknowns)
     found = entries(equations, symbols, unknown)
@@ -67,29 +69,33 @@ def initial_problem(
     defaults, assumed = _defaults(assumed, equations, found.where(~used[found.row]), symbols)
     own, extra = np.split(np.flatnonzero(used), [used[: count(model)].sum()])
     given = merge(rows_of(equations, extra) + defaults)
-    schedule = running and _in_front_of(running, given, symbols, unknown, free)
-    schedule = schedule or causalize(merge(rows_of(equations, own) + given), symbols, unknown)
-    return Initial(schedule, assumed, rows_of(equations, surplus), surplus, match, origins(equations))
+    blt = running and _in_front_of(running, given, symbols, unknown, free)
+    blt = blt or causalize(merge(rows_of(equations, own) + given), symbols, unknown)
+    return Initial(blt, assumed, rows_of(equations, surplus), surplus, match, origins(equations))
 
 
 def _in_front_of(
-    running: Schedule, given: list[Group], symbols: Symbols, unknown: Array, free: Array
-) -> Schedule | None:
+    running: BltForm, given: list[Family], symbols: Symbols, unknown: Array, free: Array
+) -> BltForm | None:
     """Most often the conditions just give the states, and the rest need not be sorted again."""
     is_free = symbols.mask(free)
     if count(given) != len(free) or not is_free[entries(given, symbols, unknown).symbol].all():
         return None
     first = causalize(given, symbols, is_free)
-    joined = replace(running, steps=first.steps + running.steps, divisors=first.divisors + running.divisors)
+    joined = replace(
+        running, assignments=first.assignments + running.assignments, divisors=first.divisors + running.divisors
+    )
     return None if len(first.tears) else joined
 
 
-def _defaults(assumed: Array, equations: list[Group], surplus: Entries, symbols: Symbols) -> tuple[list[Group], Array]:
+def _defaults(
+    assumed: Array, equations: list[Family], surplus: Incidence, symbols: Symbols
+) -> tuple[list[Family], Array]:
     """`on = true` cannot be solved for the pre(on) of a latch, but it says what that should be."""
     hints = surplus.where((np.bincount(surplus.row)[surplus.row] == 1) & np.isin(symbols.pre[surplus.symbol], assumed))
     hints = hints.where(np.unique(hints.symbol, return_index=True)[1])
     hinted = [
-        Group(g.expr, np.where(np.isin(g.symbols, hints.symbol), symbols.pre[g.symbols], g.symbols), g.origins)
+        Family(g.expr, np.where(np.isin(g.symbols, hints.symbol), symbols.pre[g.symbols], g.symbols), g.origins)
         for g in rows_of(equations, hints.row)
     ]
     assumed = without(assumed, symbols.pre[hints.symbol])
@@ -99,7 +105,7 @@ def _defaults(assumed: Array, equations: list[Group], surplus: Entries, symbols:
 class Paths:
     """Extends a matching one equation at a time, so that earlier equations win over later ones."""
 
-    def __init__(self, found: Entries, start: Matching, symbols: Symbols) -> None:
+    def __init__(self, found: Incidence, start: Matching, symbols: Symbols) -> None:
         self.found, self.symbols = found, symbols
         self.symbol_of, self.row_of = start.symbol_of, start.row_of
         self.hopeless: set[int] = set()

@@ -7,10 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from eqdsl.flatten.expr import pair, slot
-from eqdsl.flatten.model import Kind
-from eqdsl.flatten.templates import Array, Group, join, merge
-from eqdsl.structure.schedule import Schedule
+from eqdsl.base.arrays import Array, join
+from eqdsl.ir.expressions import pair, slot
+from eqdsl.ir.families import Family, merge
+from eqdsl.ir.model import Kind
+from eqdsl.structure.sorting.blt import BltForm
 from eqdsl.structure.symbols import Symbols
 
 
@@ -19,11 +20,11 @@ class Problem:
     """The discrete symbols are held while the schedule is solved, and then updated, until none changes."""
 
     symbols: Symbols
-    schedule: Schedule
-    relations: list[Group]  # pair(symbol, comparison)
-    timed_relations: list[Group]  # those whose next change is known in advance
-    discrete_steps: list[Group]
-    reinits: list[Group]  # pair(symbol, pair(condition, new value))
+    blt: BltForm
+    relations: list[Family]  # pair(symbol, comparison)
+    timed_relations: list[Family]  # those whose next change is known in advance
+    discrete_assignments: list[Family]
+    reinits: list[Family]  # pair(symbol, pair(condition, new value))
     remembered: Array  # the symbols whose pre() follows them from one round to the next
     passes: int  # the symbol that counts the passes of a round
     next_knot: int  # the symbol for the time at which the inputs next change their slope
@@ -32,13 +33,13 @@ class Problem:
 
     @cached_property
     def relation_symbols(self) -> Array:
-        return join(group.targets for group in self.relations + self.timed_relations)
+        return join(family.targets for family in self.relations + self.timed_relations)
 
     @cached_property
     def discretes(self) -> Array:
         """All that holds its value between events."""
-        reset = join(group.targets for group in self.reinits)
-        computed = (step.targets for step in self.discrete_steps)
+        reset = join(family.targets for family in self.reinits)
+        computed = (step.targets for step in self.discrete_assignments)
         return join([self.relation_symbols, *computed, reset[self.symbols.kind[reset] == Kind.DISCRETE]])
 
     @cached_property
@@ -46,9 +47,9 @@ class Problem:
         return self.remembered[self.symbols.kind[self.remembered] == Kind.DISCRETE]
 
     @cached_property
-    def between_events(self) -> list[Group]:
+    def between_events(self) -> list[Family]:
         """The schedule's steps, with each pre(v) equal to v."""
         rows = np.column_stack([self.symbols.pre[self.remembered], self.remembered])
-        copies = Group(pair(slot(0), slot(1)), rows, ~self.remembered)
+        copies = Family(pair(slot(0), slot(1)), rows, ~self.remembered)
         is_discrete = self.symbols.kind[self.remembered] == Kind.DISCRETE
-        return merge([copies.take(is_discrete)]) + self.schedule.steps + merge([copies.take(~is_discrete)])
+        return merge([copies.take(is_discrete)]) + self.blt.assignments + merge([copies.take(~is_discrete)])

@@ -6,12 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span, counted, note
-from eqdsl.flatten.templates import Array, Group
+from eqdsl.ir.families import Family
 from eqdsl.structure.incidence import Matching, origins
 from eqdsl.structure.symbols import Role, Symbols
 
-MOST_NOTES = 6
+MAX_NOTES = 6
 GENERATED = {
     "start": "this start value is fixed",
     "flow sum": "the flows here sum to zero",
@@ -28,8 +29,8 @@ def spans(symbols: Symbols, origins: Array) -> list[Span]:
 def equation_notes(symbols: Symbols, origins: Array, text: str) -> list[Diagnostic]:
     roles = {origin.span: origin.role for origin in map(symbols.origin, np.unique(origins).tolist())}
     places = spans(symbols, origins)
-    notes = [note(GENERATED.get(roles[span], text), span) for span in places[:MOST_NOTES]]
-    return notes + [note(f"and {len(places) - MOST_NOTES} more")] * (len(places) > MOST_NOTES)
+    notes = [note(GENERATED.get(roles[span], text), span) for span in places[:MAX_NOTES]]
+    return notes + [note(f"and {len(places) - MAX_NOTES} more")] * (len(places) > MAX_NOTES)
 
 
 def plainest_first(symbols: Symbols, some: Array) -> Array:
@@ -39,7 +40,7 @@ def plainest_first(symbols: Symbols, some: Array) -> Array:
     return some[np.argsort(symbols.flat.flagged("connector")[symbols.declared(some)], kind="stable")]
 
 
-def unsolvable(equations: Sequence[Group], match: Matching, symbols: Symbols, unknown: Array) -> EqdslError:
+def unsolvable(equations: Sequence[Family], match: Matching, symbols: Symbols, unknown: Array) -> EqdslError:
     """From the Dulmage-Mendelsohn parts of a matching that is not full."""
     surplus = match.surplus()
     crowded = match.symbol_of[surplus]

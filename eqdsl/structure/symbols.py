@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import Span
 from eqdsl.base.graphs import distinct
-from eqdsl.flatten.model import STATE_SELECT, FlatModel, Kind, Origin, Variable
-from eqdsl.flatten.templates import Array
+from eqdsl.ir.model import STATE_SELECT, FlatModel, Kind, Origin, Variable
 
 NEVER, AVOID, DEFAULT, PREFER, ALWAYS = range(len(STATE_SELECT))
 

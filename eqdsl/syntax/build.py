@@ -3,18 +3,7 @@
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.syntax import tree
 from eqdsl.syntax.build_expressions import ExpressionBuilder, ranged
-from eqdsl.syntax.pieces import (
-    Items,
-    Piece,
-    all_of,
-    first_of,
-    names_in,
-    piece,
-    pieces,
-    span_of,
-    text_of,
-    words_in,
-)
+from eqdsl.syntax.pieces import Items, Piece, all_of, first_of, names_in, piece, pieces, span_of, text_of, words_in
 from eqdsl.syntax.tokens import Token
 
 

@@ -6,16 +6,7 @@ from typing import Any
 
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.syntax import tree
-from eqdsl.syntax.pieces import (
-    Items,
-    Piece,
-    all_of,
-    first_of,
-    piece,
-    pieces,
-    span_of,
-    text_of,
-)
+from eqdsl.syntax.pieces import Items, Piece, all_of, first_of, piece, pieces, span_of, text_of
 from eqdsl.syntax.tokens import Token
 
 

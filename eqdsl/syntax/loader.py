@@ -8,7 +8,7 @@ from pathlib import Path
 
 from eqdsl.base.bundled import library_folder
 from eqdsl.base.diagnostics import EqdslError, Source
-from eqdsl.base.text import read_source
+from eqdsl.io.text import read_source
 from eqdsl.syntax import tree
 from eqdsl.syntax.parse import parse
 

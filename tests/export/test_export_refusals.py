@@ -7,7 +7,7 @@ from hatchling.builders.wheel import WheelBuilder
 
 import eqdsl
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.export.c_text import RUNTIME, identifier
+from eqdsl.export.c.text import RUNTIME, identifier
 
 DECAY = 'model Decay Real x(start = 1, fixed = true) "{}"; equation der(x) = -x; end Decay;'
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from eqdsl.base.diagnostics import EqdslError, EqdslWarning, Source
+from eqdsl.compiler.case import Compiler, ModelSource
 from eqdsl.flatten.flattener import Program, flatten
-from eqdsl.flatten.model import BUILT_IN, Kind
-from eqdsl.solve.case import Compiler, Recipe
-from eqdsl.solve.simulate import Settings, simulate
+from eqdsl.ir.model import BUILT_IN, Kind
+from eqdsl.solve.transient.simulate import Settings, simulate
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
 
@@ -29,10 +29,10 @@ def flat(body, folder=None, path="M.eqm", **overrides):
 
 def solved(body, folder=None, **overrides):
     """A function from a name to its value at time 1."""
-    recipe = Recipe(str(Path(folder or "") / "M.eqm"), model(body), "M", parameters=overrides)
+    model_source = ModelSource(str(Path(folder or "") / "M.eqm"), model(body), "M", parameters=overrides)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        case = Compiler(recipe).case()
+        case = Compiler(model_source).case()
         if (case.flat.kinds[len(BUILT_IN) :] == Kind.PARAMETER).all():
             return lambda name: case.values[case.flat.lookup(name)]
         result = simulate(case, Settings(stop_time=1.0, intervals=1, rtol=1e-10))

@@ -1,7 +1,7 @@
 import pytest
 from flatten.support import errors, flat, solved
 
-from eqdsl.flatten.model import Kind
+from eqdsl.ir.model import Kind
 
 LONG = 1100  # more than Python's recursion limit
 

@@ -4,8 +4,8 @@ import pytest
 from flatten.support import check, errors, flat, refused, warned
 
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.base.text import read_source
 from eqdsl.flatten.flattener import Program, flatten
+from eqdsl.io.text import read_source
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
 

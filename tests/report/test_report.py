@@ -9,7 +9,11 @@ import pytest
 from rich.console import Console
 
 from eqdsl import EqdslError
-from eqdsl.report import Progress, Table, figures, heading, json_ready, number, progress, quantity
+from eqdsl.base import progress
+from eqdsl.base.progress import Progress
+from eqdsl.base.quantities import heading, number, quantity
+from eqdsl.report import figures
+from eqdsl.report.table import Table, json_ready
 
 
 def measured(unit="", display_unit="", type="Real", literals=()):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import eqdsl
-from eqdsl.solve.simulate import Settings, simulate
+from eqdsl.solve.transient.simulate import Settings, simulate
 
 
 def load(declarations, equations):

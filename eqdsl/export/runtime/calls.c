@@ -5,8 +5,8 @@ enum { NX = MODEL_NX, NZ = MODEL_NZ, N = MODEL_N, ND = MODEL_ND, NU = MODEL_NU, 
 /* Each takes (t, x, p, u, d) and gives one or two vectors. Returns 0 on success. */
 static int call(model_instance *m, generated *function, double t, const double *x, double *first, double *second)
 {
-    const double *arguments[MOST_ARGUMENTS] = {&t, x, m->p, m->u, m->d};
-    double *results[MOST_RESULTS] = {first, second};
+    const double *arguments[MAX_ARGUMENTS] = {&t, x, m->p, m->u, m->d};
+    double *results[MAX_RESULTS] = {first, second};
     return function(arguments, results, m->work.iw, m->work.w, 0);
 }
 

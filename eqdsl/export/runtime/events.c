@@ -1,6 +1,6 @@
 /* ---- Carrying out events, and noticing when they pile up ---- */
 
-enum { MOST_RETURNS = 20, CROWD = 1000 };
+enum { MAX_RETURNS = 20, CROWD = 1000 };
 
 /* A rebound too weak to cross back over its threshold is the last of infinitely many: a ball would fall through. */
 static model_status refuse_fall(model_instance *m)
@@ -65,7 +65,7 @@ static void watch_returns(model_instance *m, int was_reset)
         int returns = now[i] < 100 * hysteresis && soon[i] < now[i] - 1e-4 * hysteresis;
         if (returns && was_reset) w->rebound = i, w->rebound_depth = now[i], w->rebound_time = m->t;
         w->returns[i] = returns && !was_reset ? w->returns[i] + 1 : 0;
-        if (w->returns[i] > MOST_RETURNS)
+        if (w->returns[i] > MAX_RETURNS)
             end_run(m, MODEL_EVENTS_ACCUMULATE, guard_places[i],
                     "events chatter: this condition switches back as soon as it has switched");
     }

@@ -1,6 +1,6 @@
 /* ---- The time loop, and the rest of the interface ---- */
 
-enum { MOST_STEPS = 1000000 }; /* between two outputs or time events */
+enum { MAX_STEPS = 1000000 }; /* between two outputs or time events */
 
 /* Takes one step towards `stop`, which ends early at a state event. */
 static model_status step(model_instance *m, double stop)
@@ -51,7 +51,7 @@ model_status model_advance(model_instance *m, double t)
         int timed = m->next_time <= t + same_instant;
         double stop = timed ? m->next_time : t;
         if (stop - m->t > rounding(stop)) {
-            if (steps > MOST_STEPS) return end_run(m, MODEL_STEP_FAILED, "", "the steps are too short to get on");
+            if (steps > MAX_STEPS) return end_run(m, MODEL_STEP_FAILED, "", "the steps are too short to get on");
             if (!step(m, stop) && m->t == stop) steps = 0;
         } else {
             m->t = fmax(m->t, stop);

@@ -1,0 +1,1 @@
+"""The Python API. Each method imports what it needs, so that `import eqdsl` costs next to nothing."""

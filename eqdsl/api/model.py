@@ -1,0 +1,81 @@
+"""The `Model` class, and the functions that load one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from eqdsl.api.arguments import (
+    Parameters,
+    PathLike,
+)
+from eqdsl.api.export import ExportMethods
+from eqdsl.api.fit import FitMethods
+from eqdsl.api.optimize import OptimizeMethods
+from eqdsl.api.simulation import SimulationMethods
+from eqdsl.api.steady import SteadyMethods
+from eqdsl.api.sweep import SweepMethods
+from eqdsl.base.bundled import models_folder
+from eqdsl.base.diagnostics import EqdslError, listing, warn
+
+if TYPE_CHECKING:
+    from eqdsl.compiler.case import ModelSource
+
+
+class Model(SimulationMethods, SteadyMethods, SweepMethods, OptimizeMethods, FitMethods, ExportMethods):
+    """A compiled model. `parameters=` changes values for one call: numbers, arrays, or text such as "60 mm".
+
+    Methods that simulate take `simulate`'s options, from `stop_time` to `inputs`, as `**run`.
+    """
+
+
+def load(
+    path: PathLike | None = None,
+    model: str | None = None,
+    parameters: Parameters = None,
+    libraries: PathLike | Iterable[PathLike] = (),
+) -> Model:
+    """Compiles a class: `model`, else the one named like the file, else the last in it."""
+    if path is None and model is None:
+        raise EqdslError("there is no model to load", None, "give a file, or the name of a class")
+    return Model(_model_source(None if path is None else os.fspath(path), None, model, parameters, libraries))
+
+
+def loads(
+    text: str,
+    model: str | None = None,
+    parameters: Parameters = None,
+    libraries: PathLike | Iterable[PathLike] = (),
+) -> Model:
+    """Like `load`, from the text of a file."""
+    return Model(_model_source(None, text, model, parameters, libraries))
+
+
+def examples(folder: PathLike) -> list[Path]:
+    """Copies the bundled models into a folder, and returns the files written. It replaces nothing."""
+    from eqdsl.io.files import atomic_folder
+
+    source, written, kept = models_folder(), [], []
+    with atomic_folder(folder) as staging:
+        for file in sorted(path for path in source.rglob("*.*") if path.is_file()):
+            target, copy = Path(folder, file.relative_to(source)), staging / file.relative_to(source)
+            if not os.path.lexists(target):
+                copy.parent.mkdir(parents=True, exist_ok=True)
+                copy.write_bytes(file.read_bytes())
+                written.append(target)
+            elif not target.is_file() or target.read_bytes() != file.read_bytes():
+                kept.append(str(target))
+    if kept:
+        warn(f"kept your own version of {listing(kept)}", None, "for the originals, copy to another folder")
+    return written
+
+
+def _model_source(
+    path: str | None, text: str | None, model: str | None, parameters: Parameters, libraries: Any
+) -> ModelSource:
+    from eqdsl.compiler.case import ModelSource
+
+    folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries or ()
+    return ModelSource(path, text, model, tuple(map(str, folders)), dict(parameters or {}))

@@ -1,0 +1,1 @@
+"""The commands. Each reads its options, calls its twin in the Python API, and delivers the result."""

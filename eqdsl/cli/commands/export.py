@@ -1,0 +1,44 @@
+"""The `export` command."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from eqdsl.base.diagnostics import counted
+from eqdsl.cli import options as o
+from eqdsl.cli.common import list_files, load_model, run_options
+from eqdsl.cli.output import check_writable
+
+
+class Format(StrEnum):
+    casadi = "casadi"
+    c = "c"
+    fmu = "fmu"
+
+
+def export(
+    *,
+    file: o.File = None,
+    name: o.ClassName = None,
+    libraries: o.Libraries = None,
+    settings: o.Settings = None,
+    as_json: o.Json = False,
+    format: Annotated[Format, Option(help="What to write.")],
+    output: Annotated[Path, Option("-o", "--output", metavar="PATH", readable=False, help="A folder, or X.fmu.")],
+    steady: Annotated[bool, Option("--steady", help="Also write the steady-state function (casadi).")] = False,
+    stop_time: o.StopTime = None,
+    intervals: o.Intervals = None,
+    rtol: o.Rtol = None,
+    atol: o.Atol = None,
+    select: o.Select = None,
+) -> None:
+    """Write a model as CasADi functions, C or an FMU."""
+    run = run_options(False, rtol, atol, stop_time=stop_time, intervals=intervals)
+    if format == Format.fmu:
+        check_writable(output, [file])
+    written = load_model(file, name, libraries, settings).export(
+        format.value, output, select=select, steady=steady, **run
+    )
+    list_files(written, as_json, f"Wrote {counted(len(written), 'file')}:")

@@ -1,0 +1,31 @@
+"""The `optimize` command."""
+
+from functools import partial
+from typing import Annotated
+
+from typer import Option
+
+from eqdsl.cli import options as o
+from eqdsl.cli.common import load_model
+from eqdsl.cli.output import Destination
+
+
+def optimize(
+    file: o.File = None,
+    name: o.ClassName = None,
+    libraries: o.Libraries = None,
+    settings: o.Settings = None,
+    as_json: o.Json = False,
+    starts: Annotated[int, Option(min=1, metavar="N", help="Start from this many points, and keep the best.")] = 1,
+    seed: Annotated[int, Option(min=0, metavar="N", help="Chooses the further starts.")] = 0,
+    intervals: o.Intervals = None,
+    rtol: o.Rtol = None,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    output: o.Output = None,
+    plot: o.Plot = None,
+) -> None:
+    """Solve an optimization class."""
+    destination = Destination(as_json, output, plot, [file])
+    work = partial(load_model(file, name, libraries, settings).optimize, starts=starts, seed=seed)
+    destination.deliver(lambda: work(intervals=intervals, rtol=rtol, jobs=jobs, scheduler=scheduler))

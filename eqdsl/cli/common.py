@@ -1,0 +1,43 @@
+"""Steps that several commands share."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from typer import BadParameter
+
+import eqdsl
+from eqdsl.cli import options as o
+from eqdsl.cli.output import print_json
+
+
+def load_model(
+    file: Path | None, name: str | None, libraries: list[str] | None, settings: list[str] | None
+) -> eqdsl.Model:
+    if file is None and name is None:
+        raise BadParameter("give a model file, or name a class with -m", param_hint="FILE")
+    return eqdsl.load(file, name, o.assignments(settings, "--set", "NAME=VALUE"), libraries or ())
+
+
+def run_options(steady: bool, rtol: float | None, atol: float | None, **given: Any) -> dict[str, Any]:
+    """The options of a simulation. Those about time make no sense beside --steady."""
+    for name, value in given.items():
+        if steady and value is not None:
+            option = "--input" if name == "inputs" else f"--{name.replace('_', '-')}"
+            raise BadParameter(f"a steady state has no time; leave out {option}", param_hint="--steady")
+    return given | {"rtol": rtol, "atol": atol}
+
+
+def tell_assumed(flat: Any, assumed: Any) -> None:
+    """For --json, where the tables that would say so are not printed."""
+    from eqdsl.results.simulation import assumed_table
+
+    for table in assumed_table(flat, assumed):
+        print(f"note: {table}", file=sys.stderr)
+
+
+def list_files(paths: list[Path], as_json: bool, title: str) -> None:
+    if as_json:
+        print_json({"files": list(map(str, paths))})
+    else:
+        print(title, *paths, sep="\n  ")

@@ -1,0 +1,1 @@
+"""The intermediate representation: operations, expressions, equation families and the flat model."""

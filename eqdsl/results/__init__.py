@@ -1,0 +1,1 @@
+"""What solvers and studies return, as plain data."""

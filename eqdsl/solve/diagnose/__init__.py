@@ -1,0 +1,1 @@
+"""Checks of a solution, and the causes of failures."""

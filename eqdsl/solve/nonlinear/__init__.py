@@ -1,0 +1,1 @@
+"""Equations at one instant: the start of a run, events and steady states."""

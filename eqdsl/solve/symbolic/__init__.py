@@ -1,0 +1,1 @@
+"""Steady states and simulations as differentiable CasADi functions."""

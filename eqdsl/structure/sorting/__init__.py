@@ -1,0 +1,1 @@
+"""Sorting equations into the order in which they are computed."""

@@ -1,0 +1,1 @@
+"""Optimal design and optimal control."""
