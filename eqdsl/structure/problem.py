@@ -12,6 +12,7 @@ from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import Kind
 from eqdsl.structure.sorting.blt import BltForm
+from eqdsl.structure.sorting.sparsity import Lifted, lift
 from eqdsl.structure.symbols import Symbols
 
 
@@ -53,3 +54,10 @@ class Problem:
         copies = Family(pair(slot(0), slot(1)), rows, ~self.remembered)
         is_discrete = self.symbols.kind[self.remembered] == Kind.DISCRETE
         return merge([copies.take(is_discrete)]) + self.blt.assignments + merge([copies.take(~is_discrete)])
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        """The equations between events, with the intermediates that keep their Jacobian sparse as unknowns."""
+        if not len(self.blt.intermediates):
+            return Lifted(self.between_events, self.blt.residuals, self.blt.tears)
+        return lift(self.between_events, self.blt.residuals, self.blt.tears, self.blt.intermediates)

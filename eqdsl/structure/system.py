@@ -79,6 +79,7 @@ def analyse(parameters: Parameters, values: Array) -> System:
     unknown[selection.states] = False
     everything = distinct_slots(reduced + selection.equations, unknown)
     blt = causalize(everything, symbols, unknown)
+    blt = replace(blt, states=selection.states, rates=symbols.der[selection.states])
     timed, others = discrete.on_time_alone(relations, symbols)
     checks, latches = discrete.latched(families["checks"], symbols)
     reinits = _onto_states(families["reinits"], selection, symbols) + latches

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from eqdsl.base.graphs import connected_parts, levels, without
 from eqdsl.ir.calculus import solved
 from eqdsl.ir.families import Family, count, merge, select_rows
 from eqdsl.structure.incidence import Incidence, Matching, coefficients, entries, origins, rows_of
+from eqdsl.structure.sorting.sparsity import Lifted, choose_intermediates, lift
 from eqdsl.structure.sorting.tearing import tear
 from eqdsl.structure.symbols import Symbols
 
@@ -27,6 +29,17 @@ class BltForm:
     loops: Array  # for each unknown in a loop: the loop's number, the symbol, and the origin of an equation
     nonlinear: Array = field(repr=False)  # the numbers of the loops that are not linear
     divisors: list[Family] = field(repr=False)  # expressions of parameters that must not be zero
+    states: Array = field(repr=False)
+    rates: Array = field(repr=False)
+
+    @cached_property
+    def intermediates(self) -> Array:
+        return self.lifted.unknowns[len(self.tears) :]
+
+    @cached_property
+    def lifted(self) -> Lifted:
+        kept = choose_intermediates(self.assignments, self.residuals, join([self.states, self.tears]), self.rates)
+        return lift(self.assignments, self.residuals, self.tears, kept)
 
 
 def causalize(equations: list[Family], symbols: Symbols, unknown: Array, torn_first: Array | None = None) -> BltForm:
@@ -55,6 +68,8 @@ def causalize(equations: list[Family], symbols: Symbols, unknown: Array, torn_fi
         loops=np.column_stack([block[looped], match.symbol_of[looped], origins(equations)[looped]]),
         nonlinear=np.unique(block[inside.row[~inside.linear]]),
         divisors=_divisors(equations, pivots),
+        states=np.empty(0, int),
+        rates=np.empty(0, int),
     )
 
 
