@@ -8,8 +8,8 @@ from pathlib import Path
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, EqdslWarning, Source
 from eqdsl.compiler.case import Compiler, ModelSource
 from eqdsl.compiler.explain import explain
-from eqdsl.flatten.bindings import NO_VALUE
 from eqdsl.flatten.flattener import Program, flatten
+from eqdsl.flatten.instances.bindings import NO_VALUE
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse

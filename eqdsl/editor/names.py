@@ -1,9 +1,9 @@
 """What the name under the cursor means. It needs only lookup, so it works in a model that has errors."""
 
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.flatten import lookup, modifiers
-from eqdsl.flatten.classes import Frame, Member
-from eqdsl.flatten.flattener import outermost_frame
+from eqdsl.flatten.classes import lookup, modifiers
+from eqdsl.flatten.classes.members import EMPTY, Frame, Member
+from eqdsl.flatten.classes.resolver import outermost_frame
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 
@@ -36,7 +36,7 @@ def _unit(member: Member) -> str:
         modifier = modifiers.merge(member.full_modifier, member.resolved.modifier)
     except EqdslError:
         return ""
-    binding = modifier.children.get("unit", modifiers.EMPTY).value
+    binding = modifier.children.get("unit", EMPTY).value
     return str(getattr(binding.expression, "value", "")) if binding else ""
 
 

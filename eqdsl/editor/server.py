@@ -11,7 +11,8 @@ from pygls.lsp.server import LanguageServer
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Source, Span
 from eqdsl.editor import names
 from eqdsl.editor.checking import diagnose
-from eqdsl.flatten.classes import PREDEFINED_PATH, Member
+from eqdsl.flatten.classes.members import Member
+from eqdsl.flatten.classes.predefined import PREDEFINED_PATH
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
 

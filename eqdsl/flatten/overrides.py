@@ -2,21 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from eqdsl.base import units
 from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.flatten.values import Value
-from eqdsl.ir.model import Step, Variable, name_key
-from eqdsl.syntax import tree
-
-if TYPE_CHECKING:
-    from eqdsl.flatten.components import Leaf
-    from eqdsl.flatten.scope import Builder
+from eqdsl.ir.model import Variable
 
 
 def numbers_for(variable: Variable, name: str, given: Any, shape: tuple[int, ...]) -> Array:
@@ -28,7 +21,7 @@ def numbers_for(variable: Variable, name: str, given: Any, shape: tuple[int, ...
     if "final" in variable.flags:
         raise EqdslError(f"'{name}' is final and cannot be set", variable.span, "set what it depends on")
     try:
-        items = np.array(_nested(given) if variable.type != "String" else given, dtype=object)
+        items = np.array(nested_lists(given) if variable.type != "String" else given, dtype=object)
         numbers = np.array([_number(variable, item) for item in items.flat]).reshape(items.shape)
         if numbers.shape != shape[len(shape) - numbers.ndim :]:
             raise ValueError(f"it has size {list(shape)}, and the value has size {list(numbers.shape)}")
@@ -44,7 +37,7 @@ def _example(variable: Variable) -> str:
     return examples.get(variable.type, f"one of {', '.join(variable.literals)}") + unit
 
 
-def _nested(given: Any) -> Any:
+def nested_lists(given: Any) -> Any:
     """Reads "{1, 2}" and "[1, 2; 3, 4]" into lists of text."""
     if not isinstance(given, str) or not given.strip().startswith(("{", "[")):
         return given
@@ -55,7 +48,7 @@ def _nested(given: Any) -> Any:
     for position, character in enumerate(text):
         depth += (character in "{[") - (character in "}]")
         if (character == "," and depth == 1) or depth == 0:
-            items.append(_nested(text[start:position]))
+            items.append(nested_lists(text[start:position]))
             start = position + 1
     if depth or start != len(text):
         raise ValueError("its brackets do not match")
@@ -85,52 +78,3 @@ def _number(variable: Variable, item: Any) -> Any:
     ):
         raise ValueError(f"it is {variable.type}")
     return number
-
-
-def shape_given(builder: Builder, path: Sequence[Step]) -> tuple[int, ...] | None:
-    """The size of a value given for a whole `[:]` array."""
-    same = builder.overrides.get(".".join(step.name for step in path), {})
-    given = same.get(".".join(step.label() for step in path))
-    try:
-        return None if given is None else np.shape(_nested(given)) or None
-    except ValueError:
-        return None
-
-
-def applied(builder: Builder, leaf: Leaf, read_binding: Callable[[], Value | None]) -> Value | None:
-    """The leaf's binding, with what was given from outside put in its place."""
-    if not builder.overrides:
-        return read_binding()
-    variable = leaf.variable
-    given = [
-        (offsets, numbers_for(variable, name, value, offsets.shape))
-        for name, value in builder.overrides.get(variable.key, {}).items()
-        if (offsets := variable.offsets(name)) is not None
-    ]
-    if not given:
-        return read_binding()
-    numbers = np.zeros(variable.size, object if variable.type == "String" else float)
-    covered = np.zeros(variable.size, bool)
-    for offsets, values in given:
-        numbers[offsets], covered[offsets] = values, True
-    shape = (leaf.instance.count, *leaf.shape)
-    value = Value(numbers.reshape(shape), leaf.type)
-    if covered.all():
-        return value
-    rest = read_binding()
-    if rest is None:
-        raise EqdslError(f"only part of '{variable.key}' has a value", variable.span, "set every element")
-    merged = builder.combine([value, rest], lambda both: np.where(covered.reshape(shape), *both), variable.span)
-    assert isinstance(merged, Value)
-    return merged
-
-
-def check_used(builder: Builder, variables: list[Variable], model: tree.Class) -> None:
-    unused = {name for same in builder.overrides.values() for name in same}
-    for variable in variables if unused else ():
-        unused -= {name for name in builder.overrides.get(variable.key, ()) if variable.offsets(name) is not None}
-    for name in sorted(unused):
-        remedy = suggest(name, (variable.key for variable in variables if "parameter" in variable.flags))
-        if any(variable.key == name_key(name) for variable in variables):
-            remedy = "check the subscripts against its size"
-        raise EqdslError(f"{model.name} has no parameter '{name}'", model.span, remedy or "check the name")

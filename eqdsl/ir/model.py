@@ -120,6 +120,13 @@ class Origin(NamedTuple):
     role: str = "equation"
     message: str = ""
     at_event: bool = False  # a check inside a when clause
+    texts: tuple[str, ...] = ()  # a check's message: the text before, between and after the numbers that it prints
+
+    def filled(self, numbers: Iterable[str]) -> str:
+        """A check's message with these numbers in it. Those that are missing show as three dots."""
+        first, *later = self.texts or (self.message,)
+        given = iter(numbers)
+        return first + "".join(next(given, "...") + text for text in later)
 
 
 class Constraint(NamedTuple):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from flatten.support import errors, flat, solved, warned
 
-from eqdsl.flatten import batches
+from eqdsl.flatten.instances import batches
 
 PARTS = """
 connector Pin Real v(unit = "V"); flow Real i(unit = "A"); end Pin;
@@ -57,7 +57,7 @@ def described(body, **overrides):
 )
 def test_same_model(modifiers, overrides, monkeypatch):
     together = described(ring(modifiers), **overrides)
-    monkeypatch.setattr(batches, "FEWEST", 1000)
+    monkeypatch.setattr(batches, "MIN_BATCH", 1000)
     apart = described(ring(modifiers), **overrides)
     assert together[:2] == apart[:2]
     np.testing.assert_allclose(together[2], apart[2], atol=1e-8)
@@ -66,7 +66,7 @@ def test_same_model(modifiers, overrides, monkeypatch):
 def test_a_netlist_is_read_once(monkeypatch):
     body = ring(lambda i: f"R = {i}")
     together = len(flat(body).origins)
-    monkeypatch.setattr(batches, "FEWEST", 1000)
+    monkeypatch.setattr(batches, "MIN_BATCH", 1000)
     assert together < len(flat(body).origins) - 30
 
 

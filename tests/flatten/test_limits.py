@@ -50,7 +50,7 @@ def function(statements):
         ("Real y = sum(1:0:2);", "range"),
         (function("for i in 1:1000000 loop y := y + 1; end for;"), "EQDSL_MAX_UNROLLING"),
         ("Real y = " + "(" * 500 + "1" + ")" * 500 + ";", "EQDSL_MAX_NESTING"),
-        ("Real y; equation " + "if true then " * 500 + "y = 1;" + " end if;" * 500, "too deeply"),
+        ("Real y; equation " + "if true then " * 2000 + "y = 1;" + " end if;" * 2000, "too deeply"),
         ("model A parameter Real k = 1; end A; A a(" + "b." * 5000 + "k = 1);", "too deeply"),
     ],
     ids=lambda text: text[:40],

@@ -1,0 +1,1 @@
+"""Checks of the whole flat model: its balance, its units and its discrete variables."""

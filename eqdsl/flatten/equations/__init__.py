@@ -1,0 +1,1 @@
+"""Equations, algorithm sections, connections and design problems to residuals."""

@@ -1,0 +1,1 @@
+"""Expressions to values, on all rows of a scope at once."""

@@ -1,0 +1,1 @@
+"""Calls of functions written in the language, their declarations, and statements."""

@@ -1,0 +1,81 @@
+"""The first values of the variables of a function or a record."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from eqdsl.base import limits
+from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.flatten.classes import inheritance, modifiers
+from eqdsl.flatten.classes.members import Instance, Member
+from eqdsl.flatten.evaluate import references
+from eqdsl.flatten.instances import static
+from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.values import STRING, Record, Shape, Term, Type, Value, check_size, check_type, describe, filled
+from eqdsl.syntax import tree
+
+
+def declare_all(holder: Instance, given: Callable[[Member], tuple[Term | None, Span]], scope: Scope) -> None:
+    """Gives every variable of a function or record its first value, in the order that their uses need."""
+    done: set[Member] = set()
+    for member in holder.order:
+        waiting = [] if member in done else [member]
+        while waiting:
+            try:
+                term, span = given(waiting[-1])
+                term = _declared(waiting[-1], term, replace(scope, frame=waiting[-1].frame), span)
+            except references.Unready as unready:
+                if unready.member in waiting or unready.member.frame.instance is not holder or unready.member in done:
+                    raise
+                waiting.append(unready.member)
+            else:
+                scope.locals[waiting[-1].element.name] = term
+                done.add(waiting.pop())
+
+
+def as_record(record: Instance, scope: Scope) -> Record:
+    fields = {member.element.name: scope.locals[member.element.name] for member in record.order}
+    return Record(fields, (), Type(record.frames[0].definition.name))
+
+
+def _declared(member: Member, term: Term | None, scope: Scope, span: Span) -> Term:
+    """The value checked against its declaration. A variable without one starts as NaN, so a use shows."""
+    sizes = [
+        None if isinstance(size, tree.Colon) else static.dimension(size, replace(scope, frame=frame))
+        for size, frame in member.sizes()
+    ]
+    name, type = member.element.name, member.resolved.primitive
+    if term is None:
+        return _blank(member, tuple(size or 0 for size in sizes), scope)
+    if len(sizes) != len(term.shape) or any(size not in (None, n) for size, n in zip(sizes, term.shape, strict=True)):
+        wanted = ", ".join(":" if size is None else str(size) for size in sizes)
+        message = f"wrong size: '{name}' needs {f'size [{wanted}]' if sizes else 'a scalar'}, not {describe(term)}"
+        raise EqdslError(message, span, "pass a value of that size")
+    if type:
+        check_type(term, type, f"'{name}'", span)
+        return term._replace(type=type)
+    if not isinstance(term, Record):
+        raise EqdslError(f"'{name}' is a record, but this value is {describe(term)}", span, "pass a record")
+    return term
+
+
+def _blank(member: Member, shape: Shape, scope: Scope) -> Term:
+    check_size(shape, member.element.span)
+    if type := member.resolved.primitive:
+        return Value(np.full((1, *shape), "", object) if type == STRING else np.full((1, *shape), np.nan), type)
+    limits.check("nesting", len(scope.calls), "the depth of records", member.element.span)
+    record = Instance(member.resolved.definition, is_package=True)
+    inheritance.expand(record, member.resolved, modifiers.merge(member.full_modifier, member.resolved.modifier))
+    inner = replace(scope, locals={}, calls=(*scope.calls, record))
+
+    def given(field: Member) -> tuple[Term | None, Span]:
+        binding = field.full_modifier.value
+        place = inner if binding and binding.frame.instance is record else scope
+        term = replace(place, frame=binding.frame).evaluate(binding.expression) if binding else None
+        return term, field.element.span
+
+    declare_all(record, given, inner)
+    return filled(as_record(record, inner), shape, member.element.span)

@@ -1,0 +1,1 @@
+"""Components built from their classes: sizes, conditions, symbols and parameter values."""
