@@ -3,11 +3,18 @@ import os
 from typing import NamedTuple
 
 import pytest
+from hypothesis import settings
 
 from eqdsl.cli.main import run
 
 # Tests run side by side, and their matrices are small.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# No test reads or fills the user's own cache. Those about the cache name a folder of their own.
+os.environ["EQDSL_CACHE"] = "off"
+
+# Property tests draw the same examples on every machine and in every run.
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
+settings.load_profile("seeded")
 
 
 class Outcome(NamedTuple):

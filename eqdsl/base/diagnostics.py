@@ -47,8 +47,10 @@ class Span(NamedTuple):
         """The source line, with carets under the span."""
         text = self.source.text
         first = max(self.start - self.column + 1, self.start - WIDEST_EXCERPT // 2)
-        last = text.find("\n", self.start)
-        last = min(len(text) if last < 0 else last, first + WIDEST_EXCERPT)
+        line_end = text.find("\n", self.start)
+        if line_end < 0:
+            line_end = len(text)
+        last = min(line_end, first + WIDEST_EXCERPT)
         line = "".join(c if c.isprintable() else " " for c in text[first:last])
         carets = "^" * max(1, min(self.end, last) - self.start)
         number = f"{self.line:5d}"
@@ -103,12 +105,10 @@ class EqdslError(Exception):
 
     def add_context(self, message: str, span: Span) -> None:
         """Says how the model came to a faulty place in another file."""
-        self.diagnostics = [
-            replace(found, notes=(*found.notes, note(message, span)))
-            if found.span and all(s.source.path != span.source.path for s in found.spans)
-            else found
-            for found in self.diagnostics
-        ]
+        for index, found in enumerate(self.diagnostics):
+            files = {known.source.path for known in found.spans}
+            if found.span and span.source.path not in files:
+                self.diagnostics[index] = replace(found, notes=(*found.notes, note(message, span)))
 
     def __str__(self) -> str:
         return "\n".join(map(str, self.diagnostics))
@@ -128,8 +128,17 @@ class EqdslWarning(UserWarning):
         self.diagnostic = diagnostic
 
 
-def warn(message: str, span: Span | None = None, remedy: str = "") -> None:
-    warnings.warn(EqdslWarning(Diagnostic(message, span, remedy, severity="warning")), stacklevel=2)
+def warning(message: str, span: Span | None = None, remedy: str = "", notes: Iterable[Diagnostic] = ()) -> Diagnostic:
+    """A warning that is kept to be issued later, or never."""
+    return Diagnostic(message, span, remedy, tuple(notes), severity="warning")
+
+
+def issue_warning(diagnostic: Diagnostic) -> None:
+    warnings.warn(EqdslWarning(diagnostic), stacklevel=3)
+
+
+def warn(message: str, span: Span | None = None, remedy: str = "", notes: Iterable[Diagnostic] = ()) -> None:
+    issue_warning(warning(message, span, remedy, notes))
 
 
 class ErrorList:

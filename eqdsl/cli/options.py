@@ -77,6 +77,10 @@ Solver = Annotated[
 ]
 Inputs = Annotated[Path | None, Option("--input", metavar="CSV", readable=False, help="A table of inputs over time.")]
 
+Columns = Annotated[
+    list[str] | None, Option("--column", metavar="HEADER=NAME", help="The name that a column of a table holds.")
+]
+
 Steady = Annotated[bool, Option("--steady", help="At steady state, not over time.")]
 Select = Annotated[list[str] | None, Option(metavar="GLOB", help="Names to report; * matches anything.")]
 Output = Annotated[

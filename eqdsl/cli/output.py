@@ -13,13 +13,12 @@ from typer import BadParameter
 
 from eqdsl.base.diagnostics import EqdslError, note
 from eqdsl.base.progress import Progress
-from eqdsl.io.files import atomic_file
+from eqdsl.io.files import STDOUT, atomic_file
 from eqdsl.report import figures
 from eqdsl.report.table import Report, json_ready
 
 OnFailure = Literal["nothing", "write", "show"]
 
-STDOUT = Path("/dev/stdout")
 MODEL_SUFFIXES = (".eqm", ".mo")
 NOT_TEXT = (*figures.FORMATS, ".xlsx", ".xls", ".mat", ".npy", ".npz", ".h5", ".parquet")
 

@@ -186,9 +186,14 @@ class Case:
         raise EqdslError(message, self.flat.variable(symbol).span, "set it as a parameter, and leave it fixed here")
 
     def is_structural(self, symbols: Array) -> Array:
+        """Whether each parameter decides the structure, or is not Real, so that it has no derivative."""
+        return np.asarray(self.decides_structure(symbols) | ~self.flat.flagged("Real")[symbols])
+
+    def decides_structure(self, symbols: Array) -> Array:
+        """Whether another value of each parameter could need another compilation."""
         compiled_model = self.compiled_model
         decisive = compiled_model.is_decisive | compiled_model.parameters.behind(self.compiled.system.conditions)
-        return np.asarray(decisive[symbols] | ~self.flat.flagged("Real")[symbols])
+        return np.asarray(decisive[symbols])
 
     def tunable(self) -> Array:
         """The parameters that can change without a new compilation, and do not follow from others that can."""

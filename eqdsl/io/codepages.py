@@ -1,6 +1,7 @@
 """Which Windows code page a file that is not Unicode was most likely saved in.
 
 A reading costs about the number of bits needed to write it in its language, so the cheapest is the likeliest.
+General detectors such as charset-normalizer need more text than our files have: they read "T (°C)" as Korean.
 """
 
 import re
@@ -8,8 +9,8 @@ from collections import Counter
 from functools import cache
 from typing import NamedTuple
 
-RARE_BITS = 24
-ODD_NEIGHBOUR_BITS = 8
+RARE_BITS = 24  # the cost of a character that the language seldom uses
+ODD_NEIGHBOUR_BITS = 8  # and of one beside characters that it seldom meets
 SIGNS = "°µ²³·±×§€‰–—‘’“”„«»…©®\xa0"
 SAMPLE_LENGTH = 100_000
 
@@ -17,8 +18,8 @@ SAMPLE_LENGTH = 100_000
 class CodePage(NamedTuple):
     name: str
     language: str
-    prior_bits: float
-    letter_bits: float
+    prior_bits: float  # the cost of choosing this page at all
+    letter_bits: float  # the cost of one of its everyday letters
     letters: tuple[tuple[int, int], ...]  # ranges of codes in everyday use
     odd_neighbours: str  # what this language's text seldom holds
 

@@ -13,7 +13,9 @@ from typing import Any
 
 from eqdsl.base.diagnostics import EqdslError
 
-STREAMS = {"/dev/stdout": 1, "/dev/fd/1": 1, "/dev/stderr": 2, "/dev/fd/2": 2}
+STDOUT = Path("/dev/stdout")
+# These names are never opened, so they also work on Windows. A Path compares equal however its slashes lean.
+STREAMS = {STDOUT: 1, Path("/dev/fd/1"): 1, Path("/dev/stderr"): 2, Path("/dev/fd/2"): 2}
 FORMULA_START = re.compile(r"\s*[=+\-@]|[\t\r]")
 SIGNED_NUMBER = re.compile(r"[+-](?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^#')
@@ -29,7 +31,7 @@ def atomic_file(path: str | os.PathLike[str]) -> Iterator[Path]:
     with _reporting(path):
         if path.is_dir():
             raise EqdslError(f"cannot write '{path}': it is a folder", None, "give the name of a file")
-        if str(path) in STREAMS or (path.exists() and not path.is_file()):
+        if path in STREAMS or (path.exists() and not path.is_file()):
             with _staging(Path(tempfile.gettempdir())) as staging:
                 yield staging / path.name
                 _send(staging / path.name, path)
@@ -53,7 +55,8 @@ def atomic_folder(path: str | os.PathLike[str]) -> Iterator[Path]:
             raise EqdslError(f"cannot write the folder '{path}': it is a file", None, "choose another name")
         target = _writable(path)
         with _staging(target) as staging:
-            new, old = staging / "new", staging / "old"
+            new = staging / "new"
+            old = staging / "old"
             new.mkdir()
             old.mkdir()
             yield new
@@ -79,14 +82,18 @@ def _cell(value: Any) -> str:
         return ""
     if isinstance(value, str):
         return _text_cell(value)
-    return str(int(value)) if isinstance(value, Integral) else repr(float(value))
+    if isinstance(value, Integral):
+        return str(int(value))
+    return repr(float(value))
 
 
 def _text_cell(text: str) -> str:
     # A spreadsheet runs even quoted text as a formula, but not after an apostrophe.
     if FORMULA_START.match(text) and not SIGNED_NUMBER.fullmatch(text):
         text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if NEEDS_QUOTES.search(text) else text
+    if NEEDS_QUOTES.search(text):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 @contextmanager
@@ -125,7 +132,7 @@ def _replace(new: Path, target: Path) -> None:
 def _send(finished: Path, path: Path) -> None:
     # Opening /dev/stdout again would truncate a file that the shell has redirected it to.
     sys.stdout.flush()
-    stream = STREAMS.get(str(path))
+    stream = STREAMS.get(path)
     with finished.open("rb") as source, open(stream or path, "wb", closefd=stream is None) as sink:
         shutil.copyfileobj(source, sink)
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Source, Span, suggest, warn
 from eqdsl.io import codepages
+from eqdsl.io.snapshot import observe
 
 # The mark of UTF-32-LE starts with that of UTF-16-LE, so it goes first.
 MARKS = {
@@ -17,7 +18,9 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-CLEAR_LEAD_BITS = 8
+SAMPLE_SIZE = 4096  # how much of a file's start is looked at to tell its kind
+CHARACTERS_PER_CONTROL = 50  # text has at most one control character in so many
+CLEAR_LEAD_BITS = 8  # by which the likeliest code page must beat another to leave no doubt
 SAVE_AS_UTF8 = "save the file as UTF-8, or name its code page in the environment variable EQDSL_ENCODING"
 LINE_END = re.compile("\r{1,2}\n|[\r\x85\u2028\u2029]")
 CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
@@ -30,9 +33,13 @@ def read_source(path: str | os.PathLike[str]) -> Source:
 
 
 def read_bytes(path: str | os.PathLike[str]) -> bytes:
-    what = f"the size of '{os.fspath(path)}' in bytes"
+    return observe(_read_bytes, os.fspath(path))
+
+
+def _read_bytes(path: str) -> bytes:
+    what = f"the size of '{path}' in bytes"
     if os.path.isdir(path):
-        raise EqdslError(f"'{os.fspath(path)}' is a folder, not a file", None, "name a file inside it")
+        raise EqdslError(f"'{path}' is a folder, not a file", None, "name a file inside it")
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -46,14 +53,18 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
 
 
 def decode_source(path: str, data: bytes) -> Source:
+    """A byte-order mark decides; else the pattern of zero bytes; else UTF-8; else a Windows code page."""
     marked = next((encoding for mark, encoding in MARKS.items() if data.startswith(mark)), None)
-    if encoding := marked or _wide_encoding(data):
+    encoding = marked or _wide_encoding(data)
+    if encoding:
         return _decode(path, data, encoding)
     try:
         return _source(path, data.decode("utf-8"))
     except UnicodeDecodeError:
         chosen = os.environ.get("EQDSL_ENCODING")
-        return _decode(path, data, chosen) if chosen else _decode_code_page(path, data)
+    if chosen:
+        return _decode(path, data, chosen)
+    return _decode_code_page(path, data)
 
 
 def _unreadable(path: Path, error: OSError) -> EqdslError:
@@ -71,13 +82,17 @@ def _unreadable(path: Path, error: OSError) -> EqdslError:
 
 def _wide_encoding(data: bytes) -> str | None:
     """Unmarked UTF-16 and UTF-32 show in where the zero bytes of their ASCII characters fall."""
-    head = data[:4096]
+    head = data[:SAMPLE_SIZE]
     zeros = [head[place::4].count(0) for place in range(4)]
     if not any(zeros):
         return None
-    if len(data) % 4 == 0 and max(zeros[0], zeros[3]) == len(head) // 4 and min(zeros[1:3]) > len(head) // 8:
+    # In UTF-32 the highest byte is always zero, and the two in the middle mostly are.
+    characters = len(head) // 4
+    if len(data) % 4 == 0 and max(zeros[0], zeros[3]) == characters and min(zeros[1:3]) > characters // 2:
         return "utf-32-le" if zeros[3] > zeros[0] else "utf-32-be"
-    even, odd = zeros[0] + zeros[2], zeros[1] + zeros[3]
+    # In UTF-16 the zeros are many, and nearly all on one side.
+    even = zeros[0] + zeros[2]
+    odd = zeros[1] + zeros[3]
     if max(even, odd) > max(4 * min(even, odd), len(head) // 20):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
@@ -118,7 +133,8 @@ def _warn_if_doubtful(source: Source, page: codepages.CodePage, rivals: list[cod
             message = f"{guess}; it could also be {rival.page.language} ({rival.page.name})"
             warn(message, Span(source, start, start + 1), SAVE_AS_UTF8)
             return
-    if unusual := [code.index(character) for character in set(code) if not codepages.is_usual(character, page)]:
+    unusual = [code.index(character) for character in set(code) if not codepages.is_usual(character, page)]
+    if unusual:
         warn(f"{guess}, which may be wrong here", Span(source, min(unusual), min(unusual) + 1), SAVE_AS_UTF8)
 
 
@@ -143,5 +159,6 @@ def _source(path: str, text: str) -> Source:
 
 
 def _refuse_binary(path: str, text: str) -> None:
-    if "\x00" in text or len(CONTROL.findall(text, 0, 4096)) > min(len(text), 4096) // 50 + 1:
+    head = text[:SAMPLE_SIZE]
+    if "\x00" in text or len(CONTROL.findall(head)) > len(head) // CHARACTERS_PER_CONTROL + 1:
         raise EqdslError(f"'{path}' is a binary file, not text", None, "save it as plain text, in UTF-8")

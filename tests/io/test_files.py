@@ -72,7 +72,7 @@ def test_link_stays_a_link(tmp_path):
 
 @posix
 def test_redirected_stdout_keeps_its_order(tmp_path):
-    code = "from eqdsl.base.files import *; print(0); write_csv('/dev/stdout', ['x'], [[1]]); print(2)"
+    code = "from eqdsl.io.files import *; print(0); write_csv('/dev/stdout', ['x'], [[1]]); print(2)"
     with open(tmp_path / "out", "w") as out:
         subprocess.run([sys.executable, "-c", code], stdout=out, check=True)
     assert (tmp_path / "out").read_text() == "0\nx\n1\n2\n"

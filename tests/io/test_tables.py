@@ -13,7 +13,7 @@ from numpy.testing import assert_equal
 
 from eqdsl.base.diagnostics import EqdslError, EqdslWarning
 from eqdsl.io.files import write_csv
-from eqdsl.io.tables import as_table, match_columns, read_table
+from eqdsl.io.tables import as_table, match_tables, read_table
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.base.diagnostics.EqdslWarning")
 reusing_folder = settings(deadline=None, suppress_health_check=[HealthCheck.function_scoped_fixture])
@@ -42,7 +42,7 @@ def read(tmp_path):
 
 
 def matched(table):
-    return match_columns(table, UNITS.get, lambda: UNITS)
+    return match_tables([table], UNITS.get, lambda: UNITS)[0].values
 
 
 def workbook(*sheets, formats=()):
@@ -149,12 +149,11 @@ def test_the_model_tells_subscripts_from_units(read):
         ("time,x\n0,1\n1,oops\n", ":3:3: .*'oops' in the column 'x'"),
         ("time,x\n0,1\noops,oops\n2,3\n", ":3:1: .*not a number"),
         ("time,x\n0,1\n1,2O\n", ":3:3: .*same unit"),
-        ("time,x\n12:00:01,1\n", ":2:1: (?s:.*)time since the start"),
+        ("time,x\n12:00:01,1\nnoon,2\n", ":3:1: .*not a date or a clock time"),
         ('time,x\n0,"1\n1,2\n', ":2:1: .*never ends"),
         ("time,,x\n0,5,1\n", "column 2 has values but no name"),
         ("time,x\n0,1\n1,inf\n", ":3:1: .*infinite"),
         ("time x\n0 1\n2\n", ":3:1: .*1 cell"),
-        ("time,tme\n0,1\n", ":1:6: .*matches no name(?s:.*)did you mean 'time'"),
         ("time,Time\n0,1\n", ":1:6: .*second column"),
         ("time,T [kg]\n0,1\n", ":1:6: .*'kg' to 'K'"),
         ("time,P [MW]\ns,kW\n0,1\n", "both 'MW' and 'kW'"),
@@ -163,7 +162,7 @@ def test_the_model_tells_subscripts_from_units(read):
         (workbook([["x"], [1], ["=A2*2"]]), "A3 .*never been calculated"),
         (workbook([["x"], [1], [], ["oops"]]), ":4:1: .*not a number"),
     ],
-    ids=range(24),
+    ids=range(23),
 )
 def test_errors_give_place_and_cause(read, data, message):
     with pytest.raises(EqdslError, match=message) as caught:
@@ -187,9 +186,9 @@ def test_assumptions_are_told(read, data, message, x):
 
 def test_case_is_ignored_only_where_unambiguous():
     units = {"Tw": "", "TW": ""}
-    assert list(match_columns(as_table({"TW": [1]}), units.get, pytest.fail)) == ["TW"]
+    assert list(match_tables([as_table({"TW": [1]})], units.get, pytest.fail)[0].values) == ["TW"]
     with pytest.raises(EqdslError, match="any of Tw, TW"):
-        match_columns(as_table({"tw": [1]}), units.get, lambda: units)
+        match_tables([as_table({"tw": [1]})], units.get, lambda: units)
 
 
 def test_percent_format_in_a_workbook(read):
@@ -202,6 +201,11 @@ def test_workbook_is_measured_unpacked(read, monkeypatch):
     monkeypatch.setenv("EQDSL_MAX_FILE_SIZE", str(len(data)))
     with pytest.raises(EqdslError, match="unpacked size"):
         read(data)
+
+
+@pytest.mark.parametrize("text", ["time,T\n60,\n", "time;T\n60;", "time, T\n60,\n", "time\tT\n60\t\n"])
+def test_an_empty_last_column_is_still_a_column(read, text):
+    assert_equal(matched(read(text)), {"time": [60], "T": [nan]})
 
 
 def test_row_spans(read):
@@ -261,4 +265,4 @@ def test_python_data():
 )
 def test_bad_python_data(data, message):
     with pytest.raises(EqdslError, match=message):
-        as_table(data)
+        matched(as_table(data))

@@ -1,19 +1,24 @@
 """Finding a table's header below its title, and telling names from units in it."""
 
 import re
+from itertools import groupby
 from typing import NamedTuple
 
 from eqdsl.base.units import parse_unit
-from eqdsl.io.tables.cells import is_missing, is_number
-from eqdsl.io.tables.table import Row
+from eqdsl.io.tables.cells import is_missing, is_value
+from eqdsl.io.tables.table import Cell, Row
 
 BRACKETED = re.compile(r"\[[^][]*\]|\(.*\)")
 NAME = re.compile(r"[^\W\d][\w.]*(?:\[[\d, ]+\][\w.]*)*")
 SUBSCRIPTS = re.compile(r"\[\s*\d+\s*(?:,\s*\d+\s*)*\]")
+ENDS_LIKE_A_NAME = re.compile(r"\[[\d,]+\]$|'$")
+GUARDED_FORMULA = re.compile(r"'\s*[=+\-@]")  # the apostrophe keeps text from running in a spreadsheet
+SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV")
+TIME_FORMAT = re.compile(r"(?i)(?:yy|mm|dd|hh|ss|jj|tt)[-ymdhsjtf./: ]{3,}")  # as a unit: hh:mm:ss
 WITH_UNIT = (
-    re.compile(r"(.+?)\s*\[([^][]*)\]"),
-    re.compile(r"(der\(.*?\)|(?!der\()[^/]+?)\s*\((.*)\)"),
-    re.compile(r"(\S+?)(?:\s*/\s*|, +| in )([^][]+)"),
+    re.compile(r"(.+?)\s*\[([^][]*)\]"),  # T [degC]
+    re.compile(r"(der\(.*?\)|(?!der\()[^/]+?)\s*\((.*)\)"),  # T (degC)
+    re.compile(r"(\S+?)(?:\s*/\s*|, +| in )([^][]+)"),  # T / degC; T, degC; T in degC
 )
 
 
@@ -24,83 +29,105 @@ class Layout(NamedTuple):
 
 
 def find_layout(rows: list[Row]) -> Layout | None:
-    """The header is the last line of text above the numbers, or the last two if one holds units."""
-    first = _first_numbers(rows)
-    above = [at for at in range(first) if _is_text(rows[at])]
-    # numpy writes its header as a comment.
-    above = [at for at in above if not _is_comment(rows[at])] or above
-    if not above:
+    """The header is the last line of text above the values, or the last two if one holds units."""
+    text_rows = [index for index in range(_first_data_row(rows)) if _is_text(rows[index])]
+    # A comment serves only if there is nothing else: numpy writes its header as one.
+    text_rows = [index for index in text_rows if not is_comment(rows[index])] or text_rows
+    if not text_rows:
         return None
-    names, units = rows[above[-1]], None
-    if len(above) > 1 and _holds_units(names, rows[above[-2]]):
-        names, units = rows[above[-2]], names
-    below = rows[above[-1] + 1 :]
+    names = rows[text_rows[-1]]
+    units = None
+    if len(text_rows) > 1 and _holds_units(names, rows[text_rows[-2]]):
+        units = names
+        names = rows[text_rows[-2]]
+    below = rows[text_rows[-1] + 1 :]
     if below and set(below[0].cells) <= {"-", ""}:  # a row of units that states none
         below = below[1:]
-    data = [row for row in below if not _is_comment(row) and row.cells != names.cells]
-    if _is_comment(names):
-        cells = [str(names.cells[0]).lstrip("# "), *names.cells[1:]]
-        names = Row(cells if cells[0] else cells[1:], names.span)
-    return Layout(names, units, data)
+    header_cells = [names.cells, units.cells if units else None]
+    data = [row for row in below if row.cells not in header_cells and not is_comment(row)]
+    return Layout(_uncommented(names), units, data)
 
 
 def split_header(header: str) -> tuple[str, str]:
     """The name and the unit in "cap[5].T [degC]". Subscripts belong to the name."""
-    # The apostrophe that keeps text from running as a formula.
-    if re.match(r"'\s*[=+\-@]", header) and header.count("'") % 2:
+    if GUARDED_FORMULA.match(header) and header.count("'") % 2:
         header = header[1:]
-    header = SUBSCRIPTS.sub(lambda match: "".join(match[0].split()), " ".join(header.split()))
+    header = " ".join(header.split())
+    header = SUBSCRIPTS.sub(lambda match: match[0].replace(" ", ""), header)
     # With a space before it, [1] is the unit of a pure number.
-    is_name = re.search(r"\[[\d,]+\]$|'$", header) and not header.endswith(" [1]")
-    for pattern in () if is_name else WITH_UNIT:
-        if match := pattern.fullmatch(header):
-            return match[1].replace(" [", "["), match[2].strip()
+    if not ENDS_LIKE_A_NAME.search(header) or header.endswith(" [1]"):
+        for pattern in WITH_UNIT:
+            match = pattern.fullmatch(header)
+            if match:
+                return match[1].replace(" [", "["), match[2].strip()
     return header.replace(" [", "["), ""
 
 
 def unbracketed(unit: str) -> str:
-    return unit[1:-1].strip() if BRACKETED.fullmatch(unit) else unit
+    if BRACKETED.fullmatch(unit):
+        return unit[1:-1].strip()
+    return unit
 
 
-def width(row: Row) -> int:
-    """The number of cells, not counting empty ones at the end."""
-    count = len(row.cells)
-    while count and row.cells[count - 1] == "":
-        count -= 1
-    return count
+def is_comment(row: Row) -> bool:
+    first = row.cells[0]
+    if not isinstance(first, str) or SPREADSHEET_ERROR.match(first):
+        return False
+    return row.span.source.text.startswith(("#", "//"), row.span.start)
 
 
-def _first_numbers(rows: list[Row]) -> int:
-    """A title may hold numbers too ("Run,3"), so a row that starts with one is the better sign."""
-    with_numbers: list[int] = []
-    for at, row in enumerate(rows):
-        filled = [cell for cell in row.cells if not is_missing(cell)]
-        if filled and not _is_comment(row) and any(map(is_number, filled)):
-            if is_number(filled[0]) and not _is_title(rows, at):
-                return with_numbers[0] if with_numbers and _is_one_block(rows, with_numbers[0], at) else at
-            with_numbers.append(at)
-    return next((at for at in with_numbers if at), min(1, len(rows)))
+def _uncommented(row: Row) -> Row:
+    if not is_comment(row):
+        return row
+    first = str(row.cells[0]).lstrip("# ")
+    if not first:
+        return Row(row.cells[1:], row.span)
+    return Row([first, *row.cells[1:]], row.span)
 
 
-def _is_title(rows: list[Row], at: int) -> bool:
-    """Whether a number alone on its line, such as a year, stands above a wider header."""
-    below = rows[at + 1 : at + 2]
-    return width(rows[at]) == 1 and any(_is_text(row) and width(row) > 1 for row in below)
+def _first_data_row(rows: list[Row]) -> int:
+    """A title may hold values too ("Run,3"), so a row that starts with one is the better sign."""
+    with_values: list[int] = []
+    for index, row in enumerate(rows):
+        filled = _filled(row)
+        if is_comment(row) or not any(map(is_value, filled)):
+            continue
+        if is_value(filled[0]) and not _is_title(rows, index):
+            # Rows just above may be data whose first cell is a word.
+            if with_values and with_values[0] > 0 and not any(map(_is_text, rows[with_values[0] : index])):
+                return with_values[0]
+            return index
+        with_values.append(index)
+    return _start_of_longest_block(with_values) or min(1, len(rows))
 
 
-def _is_one_block(rows: list[Row], start: int, end: int) -> bool:
-    return start > 0 and not any(map(_is_text, rows[start:end]))
+def _start_of_longest_block(indices: list[int]) -> int:
+    """Of consecutive rows, leaving out the file's first row, since that is a title or the header."""
+    later = [index for index in indices if index > 0]
+    runs = groupby(enumerate(later), key=lambda pair: pair[1] - pair[0])
+    blocks = [[index for _, index in run] for _, run in runs]
+    return max(reversed(blocks), key=len, default=[0])[0]
+
+
+def _is_title(rows: list[Row], index: int) -> bool:
+    """Whether a row with a value, such as a year or a date, stands above a wider header."""
+    if index + 1 == len(rows):
+        return False
+    below = rows[index + 1]
+    has_header_above = index > 0 and _is_text(rows[index - 1]) and rows[index - 1].width >= below.width
+    return _is_text(below) and below.width > rows[index].width and not has_header_above
+
+
+def _filled(row: Row) -> list[Cell]:
+    return [cell for cell in row.cells if not is_missing(cell)]
 
 
 def _is_text(row: Row) -> bool:
-    filled = [cell for cell in row.cells if not is_missing(cell)]
-    return bool(filled) and not any(is_number(cell) and cell != "1" for cell in filled) and filled[0] != "1"
-
-
-def _is_comment(row: Row) -> bool:
-    first = row.cells[0]
-    is_marked = isinstance(first, str) and row.span.source.text.startswith(("#", "//"), row.span.start)
-    return is_marked and not re.match(r"#[A-Z/0]+[!?]|#N/A|#NV", str(first))
+    """Whether the row holds words alone. After the first cell, "1" is the unit of a pure number."""
+    filled = _filled(row)
+    if not filled or filled[0] == "1":
+        return False
+    return not any(is_value(cell) and cell != "1" for cell in filled)
 
 
 def _holds_units(row: Row, above: Row) -> bool:
@@ -108,10 +135,16 @@ def _holds_units(row: Row, above: Row) -> bool:
     if all(BRACKETED.fullmatch(unit) or unit == "-" for unit in units):
         return True
     names = [split_header(str(cell))[0] for cell in above.cells if cell != ""]
-    return len(names) >= max(2, len(units)) and all(map(NAME.fullmatch, names)) and all(map(_is_unit, units))
+    if len(names) < max(2, len(units)):
+        return False
+    # A logger's names may hold spaces, but then they must stand above every column that has a unit.
+    are_names = all(map(NAME.fullmatch, names)) or (len(names) > 2 and len(names) >= row.width)
+    return are_names and all(map(_is_unit, units))
 
 
 def _is_unit(text: str) -> bool:
+    if TIME_FORMAT.fullmatch(text):
+        return True
     try:
         parse_unit(text)
     except ValueError:

@@ -1,14 +1,16 @@
-"""Making a Table from a file or from Python data."""
+"""Making a Table from a delimited text file or a workbook."""
 
 import os
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from eqdsl.base.diagnostics import EqdslError, counted, listing, warn
+from eqdsl.base.diagnostics import EqdslError, counted, warn
+from eqdsl.io.tables.cells import is_missing
 from eqdsl.io.tables.delimited import split_rows
-from eqdsl.io.tables.header import Layout, find_layout, split_header, unbracketed, width
-from eqdsl.io.tables.table import Column, Row, Table
+from eqdsl.io.tables.header import Layout, find_layout, split_header, unbracketed
+from eqdsl.io.tables.table import Cell, Column, Row, Table
+from eqdsl.io.tables.timestamps import Stamp, read_stamp
 from eqdsl.io.tables.values import ValueReader
 from eqdsl.io.tables.workbook import is_workbook, workbook_rows
 from eqdsl.io.text import decode_source, read_bytes
@@ -17,109 +19,133 @@ NO_DELIMITER = ""
 EXAMPLE = "write a line of names, such as 'time,T [degC]', and below it a line of numbers for each point"
 
 
-def read_table(path: str | os.PathLike[str]) -> Table:
-    """The table in a delimited text file or an .xlsx workbook."""
-    name, data = os.fspath(path), read_bytes(path)
+def read_rows(path: str | os.PathLike[str]) -> tuple[list[Row], str]:
+    """The file's rows that hold anything, and its delimiter. A workbook has none."""
+    name = os.fspath(path)
+    data = read_bytes(path)
     if is_workbook(data):
-        rows, delimiter = workbook_rows(name, data), NO_DELIMITER
+        rows = workbook_rows(name, data)
+        delimiter = NO_DELIMITER
     else:
         rows, delimiter = split_rows(decode_source(name, data))
-    layout = _layout(name, rows)
-    if delimiter:
-        _refuse_long_rows(layout, delimiter)
-    reader = ValueReader(layout.data, delimiter)
-    count = max(width(row) for row in (layout.names, *layout.data))
-    columns = [column for index in range(count) if (column := _column(layout, reader, index))]
-    if delimiter:
-        _report_short_rows(layout, delimiter)
-    return Table(tuple(columns), [row.span for row in layout.data])
-
-
-def as_table(data: Any) -> Table:
-    """A Table from a path, a Table, a mapping of names to sequences, or a pandas DataFrame."""
-    if isinstance(data, Table):
-        return data
-    if isinstance(data, str | os.PathLike):
-        return read_table(data)
-    if not hasattr(data, "items"):
-        remedy = "give a path, a dict of names to sequences, or a DataFrame"
-        raise EqdslError(f"a value of type {type(data).__name__} is not a table", None, remedy)
-    if hasattr(data, "columns") and any(name and name not in data.columns for name in data.index.names):
-        data = data.reset_index()
-    columns = tuple(_python_column(str(header), values) for header, values in data.items())
-    if len({len(column.values) for column in columns}) > 1:
-        lengths = listing([f"'{column.name}' has {len(column.values)}" for column in columns])
-        raise EqdslError(f"the columns differ in length: {lengths}", None, "fill the gaps with NaN")
-    if not columns or not len(columns[0].values):
-        raise EqdslError("the table is empty", None, "give at least one column with one value")
-    return Table(columns)
-
-
-def _layout(path: str, rows: list[Row]) -> Layout:
     if not rows:
-        raise EqdslError(f"'{path}' is empty", None, EXAMPLE)
+        raise EqdslError(f"'{name}' is empty", None, EXAMPLE)
+    return rows, delimiter
+
+
+def read_table(path: str | os.PathLike[str]) -> Table:
+    """The table in a delimited text file or an .xlsx workbook."""
+    return table_from_rows(*read_rows(path))
+
+
+def table_from_rows(rows: list[Row], delimiter: str) -> Table:
     layout = find_layout(rows)
     if not layout:
         raise EqdslError("the table has no header that names its columns", rows[0].span, EXAMPLE)
     if not layout.data:
         raise EqdslError("there are no numbers below the header", layout.names.span, EXAMPLE)
+    layout = _join_date_and_clock(layout)
+    if delimiter:
+        _refuse_long_rows(layout, delimiter)
+    reader = ValueReader(layout.data, delimiter)
+    count = max(row.width for row in (layout.names, *layout.data))
+    columns = [_column(layout, reader, index) for index in range(count)]
+    if delimiter:
+        _report_short_rows(layout, delimiter)
+    return Table(tuple(column for column in columns if column), [row.span for row in layout.data])
+
+
+def _join_date_and_clock(layout: Layout) -> Layout:
+    """A date and a clock time in neighbouring cells are one time. Its name is that of the clock's column."""
+    first_row = layout.data[0]
+    stamps = [read_stamp(cell) if isinstance(cell, str) else None for cell in first_row.cells]
+    for index in range(len(stamps) - 1):
+        for date_index, clock_index in ((index, index + 1), (index + 1, index)):
+            if not (_is_date_alone(stamps[date_index]) and _is_clock_alone(stamps[clock_index])):
+                continue
+            data = [_joined(row, date_index, clock_index) for row in layout.data]
+            if first_row.width > layout.names.width:  # the delimiter has split one column's cells
+                return layout._replace(data=data)
+            units = layout.units and _without(layout.units, date_index)
+            return Layout(_without(layout.names, date_index), units, data)
     return layout
 
 
+def _is_date_alone(stamp: Stamp | None) -> bool:
+    return stamp is not None and stamp.clock is None
+
+
+def _is_clock_alone(stamp: Stamp | None) -> bool:
+    return stamp is not None and not stamp.has_date
+
+
+def _joined(row: Row, date_index: int, clock_index: int) -> Row:
+    cells = list(row.cells)
+    if not is_missing(row.cell(clock_index)):
+        cells[clock_index] = f"{row.cell(date_index)} {row.cell(clock_index)}".strip()
+    return _without(Row(cells, row.span), date_index)
+
+
+def _without(row: Row, index: int) -> Row:
+    return Row(row.cells[:index] + row.cells[index + 1 :], row.span)
+
+
 def _refuse_long_rows(layout: Layout, delimiter: str) -> None:
-    expected = width(layout.names)
-    if row := next((row for row in layout.data if width(row) > expected), None):
-        remedy = "name every column"
-        if delimiter == ",":
-            remedy += "; if the numbers have decimal commas, separate the cells with semicolons"
-        raise EqdslError(f"this row has {width(row)} cells, but the header has {expected}", row.span, remedy)
+    expected = layout.names.width
+    for row in layout.data:
+        if len(row.cells) > expected and row.width > expected:
+            remedy = "name every column"
+            if delimiter == ",":
+                remedy += "; if the numbers have decimal commas, separate the cells with semicolons"
+            raise EqdslError(f"this row has {row.width} cells, but the header has {expected}", row.span, remedy)
 
 
 def _report_short_rows(layout: Layout, delimiter: str) -> None:
-    expected = width(layout.names)
-    if row := next((row for row in layout.data if len(row.cells) < expected), None):
-        message = f"this row has {counted(len(row.cells), 'cell')}, but the header has {expected}"
-        if delimiter == " ":
-            raise EqdslError(message, row.span, "write NaN for a missing value")
-        warn(f"{message}; the last were taken to be empty", row.span, "keep the delimiter of an empty cell")
+    expected = layout.names.width
+    row = next((row for row in layout.data if len(row.cells) < expected), None)
+    if row is None:
+        return
+    message = f"this row has {counted(len(row.cells), 'cell')}, but the header has {expected}"
+    if delimiter == " ":
+        raise EqdslError(message, row.span, "write NaN for a missing value")
+    warn(f"{message}; the last were taken to be empty", row.span, "keep the delimiter of an empty cell")
 
 
 def _column(layout: Layout, reader: ValueReader, index: int) -> Column | None:
-    header, span = _text(layout.names, index), layout.names.cell_span(index)
-    name, unit = split_header(header)
-    values, cell_unit, problem = reader.column(index, name)
+    """Nothing for a column without a name that is empty or only counts the rows."""
+    header = str(layout.names.cell(index))
+    span = layout.names.cell_span(index)
+    name, header_unit = split_header(header)
+    cells = reader.cells(index)
     if not name:
-        if (np.isnan(values).all() and not problem) or (index == 0 and _counts_rows(values)):
+        if all(map(is_missing, cells)) or (index == 0 and _counts_rows(cells)):
             return None
         raise EqdslError(f"column {index + 1} has values but no name", span, "name it, or delete it")
-    stated = (unit, unbracketed(_text(layout.units, index)), cell_unit)
+
+    column = Column(name, header_unit, np.full(len(cells), np.nan), span, header, cells=cells)
+    try:
+        found = reader.read(cells, index, name)
+        unit = found.unit
+        if found.clock_start is None:
+            row_unit = unbracketed(str(layout.units.cell(index))) if layout.units else ""
+            unit = _one_unit(column, [header_unit, row_unit, found.unit])
+    except EqdslError as error:
+        return replace(column, problem=error.diagnostics[0])
+    return replace(column, unit=unit, values=found.values, doubts=found.doubts, clock_start=found.clock_start)
+
+
+def _one_unit(column: Column, stated: list[str]) -> str:
     units = [unit for unit in dict.fromkeys(stated) if unit not in ("", "-")]
     if len(units) > 1:
-        message = f"the column '{name}' is given in both '{units[0]}' and '{units[1]}'"
-        raise EqdslError(message, span, "state its unit once")
-    return Column(name, units[0] if units else "", values, span, header, problem)
+        message = f"the column '{column.name}' is given in both '{units[0]}' and '{units[1]}'"
+        raise EqdslError(message, column.span, "state its unit once")
+    return units[0] if units else ""
 
 
-def _text(row: Row | None, index: int) -> str:
-    return str(row.cells[index]) if row and index < len(row.cells) else ""
-
-
-def _counts_rows(values: np.ndarray) -> bool:
+def _counts_rows(cells: list[Cell]) -> bool:
     """pandas and R write row numbers in a first column without a name."""
-    return values[0] in (0, 1) and bool((np.diff(values) == 1).all())
-
-
-def _python_column(header: str, values: Any) -> Column:
-    name, unit = split_header(header)
     try:
-        array = np.asarray(values)
-        if array.dtype.kind == "m":
-            array, unit = array / np.timedelta64(1, "s"), "s"
-        elif array.dtype.kind == "O" and hasattr(values, "to_numpy"):
-            array = values.to_numpy(dtype=object, na_value=np.nan)
-        if array.ndim == 1 and array.dtype.kind not in "Mc":
-            return Column(name, unit, array.astype(float), header=header)
-    except (TypeError, ValueError):
-        pass
-    remedy = "give one number for each row, NaN for a gap, and times as the time since the start"
-    raise EqdslError(f"the column '{header}' is not a sequence of numbers", None, remedy)
+        numbers = np.array(cells, float)
+    except ValueError:
+        return False
+    return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())

@@ -6,108 +6,105 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.diagnostics import Diagnostic, EqdslError, warn
-from eqdsl.io.tables.cells import Number, is_missing, proven_marks, read_number
+from eqdsl.base.arrays import Values
+from eqdsl.base.diagnostics import Diagnostic, EqdslError, warning
+from eqdsl.io.tables.cells import Number, is_missing, is_timestamp, proven_marks, read_number
 from eqdsl.io.tables.table import Cell, Row
+from eqdsl.io.tables.timestamps import read_times
 
-PLAIN = re.compile(r"[-+.,\deE]*")
-DATE_OR_TIME = re.compile(r"\d+:\d\d|\d+([-./])\d+\1\d")
+BARE_NUMBERS = re.compile(r"[-+.,\deE]*")
 
 
-class Values(NamedTuple):
-    values: np.ndarray
+class ColumnValues(NamedTuple):
+    values: Values
     unit: str = ""  # written after each number
-    problem: Diagnostic | None = None
+    doubts: tuple[Diagnostic, ...] = ()
+    clock_start: float | None = None  # set for dates and clock times
 
 
 class ValueReader:
+    """Reads the columns of one file. They are not independent: one may prove the decimal mark for another."""
+
     def __init__(self, rows: list[Row], delimiter: str) -> None:
         self.rows = rows
         self.delimiter = delimiter
-        self.has_warned = False
-
-    def column(self, index: int, name: str) -> Values:
-        cells = self.cells(index)
-        if (plain := self.plain(cells)) is not None:
-            return Values(plain)
-        numbers = [read_number(cell) for cell in cells]
-        filled = [row for row, cell in enumerate(cells) if not is_missing(cell)]
-        if texts := [row for row in filled if numbers[row] is None]:
-            problem = self.not_a_number(texts[0], index, name)
-            if len(texts) < len(filled):
-                raise EqdslError.of([problem])
-            return Values(np.full(len(cells), np.nan), problem=problem)
-        return self.numbers([number for number in numbers if number], filled, index)
 
     def cells(self, index: int) -> list[Cell]:
-        return [row.cells[index] if index < len(row.cells) else "" for row in self.rows]
+        return [row.cell(index) for row in self.rows]
 
-    def plain(self, cells: list[Cell]) -> np.ndarray | None:
-        """The fast way, for bare numbers with one kind of mark, which one of them proves to be decimal."""
-        texts = list(map(str, cells))
-        joined = "".join(texts)
-        if not PLAIN.fullmatch(joined) or ("," in joined and "." in joined):
-            return None
-        marked = (read_number(text) for text in texts if "," in text or "." in text)
-        if ("," in joined or "." in joined) and not any(n and not n.is_ambiguous for n in marked):
-            return None
-        try:
-            return np.array([float(text.replace(",", ".") or "nan") for text in texts])
-        except ValueError:
-            return None
+    def read(self, cells: list[Cell], index: int, name: str) -> ColumnValues:
+        """The values of the column at `index`. Raises an error at the first cell that has none."""
+        values = _read_bare_numbers(cells)
+        if values is not None:
+            return ColumnValues(values)
+        first = next((cell for cell in cells if not is_missing(cell)), "")
+        if is_timestamp(first):
+            texts = ["" if is_missing(cell) else str(cell) for cell in cells]
+            times = read_times(texts, lambda row: self.rows[row].cell_span(index))
+            return ColumnValues(times.seconds, "s", times.doubts, times.start)
+        numbers = []
+        for row, cell in zip(self.rows, cells, strict=True):
+            number = read_number(cell)
+            if number is None:
+                message = f"'{str(cell)[:40]}' in the column '{name}' is not a number"
+                remedy = "write a number, or leave the cell empty; start a line of notes with #"
+                raise EqdslError(message, row.cell_span(index), remedy)
+            numbers.append(number)
+        unit = self._common_unit(cells, numbers, index)
+        mark, doubts = self._decimal_mark(cells, numbers, index)
+        return ColumnValues(np.array([number.value(mark) for number in numbers]), unit, doubts)
 
-    def numbers(self, numbers: list[Number], filled: list[int], index: int) -> Values:
-        unit = numbers[filled[0]].unit if filled else ""
-        if (row := next((row for row in filled if numbers[row].unit != unit), None)) is not None:
-            first, other = (self.rows[at].cells[index] for at in (filled[0], row))
-            remedy = "write plain numbers, and the unit in the header, as in 'T [degC]'"
-            message = f"'{other}' is not a number in the same unit as '{first}' above it"
-            raise EqdslError(message, self.rows[row].cell_span(index), remedy)
-        mark = self.decimal_mark(numbers, index)
-        values = [n.by_mark[mark] if mark in n.by_mark else next(iter(n.by_mark.values())) for n in numbers]
-        return Values(np.array(values), unit)
+    def _common_unit(self, cells: list[Cell], numbers: list[Number], index: int) -> str:
+        filled = [row for row, cell in enumerate(cells) if not is_missing(cell)]
+        if not filled:
+            return ""
+        unit = numbers[filled[0]].unit
+        for row in filled:
+            if numbers[row].unit != unit:
+                message = f"'{cells[row]}' is not a number in the same unit as '{cells[filled[0]]}' above it"
+                remedy = "write plain numbers, and the unit in the header, as in 'T [degC]'"
+                raise EqdslError(message, self.rows[row].cell_span(index), remedy)
+        return unit
 
-    def decimal_mark(self, numbers: list[Number], index: int) -> str:
+    def _decimal_mark(self, cells: list[Cell], numbers: list[Number], index: int) -> tuple[str, tuple[Diagnostic, ...]]:
         """Settles cells such as 1,234 by the rest of their column, or else of the file."""
-        doubtful: dict[str, int] = {}  # the first row with each mark
+        first_ambiguous: dict[str, int] = {}  # the row, for each mark
         for row, number in enumerate(numbers):
             if number.is_ambiguous:
-                doubtful.setdefault("," if "," in str(self.rows[row].cells[index]) else ".", row)
-        if not doubtful:
-            return "."
-        marks = proven_marks(numbers) or self.marks_in_file
-        # With no evidence a point is a decimal point, but semicolons suggest a decimal-comma country.
-        if not marks and "," not in doubtful and self.delimiter != ";":
-            if self.delimiter != ",":
-                self.warn_of_point(doubtful["."], index)
-            return "."
-        for mark, row in doubtful.items():
-            if len(marks) != 1 or (mark not in marks and not self.groups_thousands):
-                raise self.ambiguous(numbers[row], row, index)
-        return min(marks)
+                first_ambiguous.setdefault("," if "," in str(cells[row]) else ".", row)
+        if not first_ambiguous:
+            return ".", ()
+        proven = proven_marks(numbers) or self._marks_in_file
+        # With no evidence a point is a decimal point, but semicolons suggest a country with a decimal comma.
+        if not proven and "," not in first_ambiguous and self.delimiter != ";":
+            if self.delimiter == ",":
+                return ".", ()
+            return ".", (self._assumed_point(first_ambiguous["."], index),)
+        for mark, row in first_ambiguous.items():
+            if len(proven) != 1 or (mark not in proven and not self._groups_thousands):
+                raise self._ambiguous(numbers[row], row, index)
+        return min(proven), ()
 
     @cached_property
-    def texts(self) -> set[str]:
+    def _texts(self) -> set[str]:
         return {cell for row in self.rows for cell in row.cells if isinstance(cell, str)}
 
     @cached_property
-    def marks_in_file(self) -> set[str]:
-        return proven_marks(map(read_number, self.texts))
+    def _marks_in_file(self) -> set[str]:
+        return proven_marks(map(read_number, self._texts))
 
     @cached_property
-    def groups_thousands(self) -> bool:
+    def _groups_thousands(self) -> bool:
         """Whether some number, such as 1,234.5, proves that the file has thousands separators."""
-        return any(text.count(",") + text.count(".") > 1 and read_number(text) for text in self.texts)
+        return any(text.count(",") + text.count(".") > 1 and read_number(text) for text in self._texts)
 
-    def warn_of_point(self, row: int, index: int) -> None:
-        if not self.has_warned:
-            self.has_warned = True
-            cell = self.rows[row].cells[index]
-            message = f"the point in '{cell}' was read as a decimal point, not as a thousands separator"
-            warn(message, self.rows[row].cell_span(index), f"to confirm that, add a zero at the end: {cell}0")
+    def _assumed_point(self, row: int, index: int) -> Diagnostic:
+        cell = self.rows[row].cells[index]
+        message = f"the point in '{cell}' was read as a decimal point, not as a thousands separator"
+        return warning(message, self.rows[row].cell_span(index), f"to confirm that, add a zero at the end: {cell}0")
 
-    def ambiguous(self, number: Number, row: int, index: int) -> EqdslError:
-        cell = str(self.rows[row].cells[index])
+    def _ambiguous(self, number: Number, row: int, index: int) -> EqdslError:
+        cell = self.rows[row].cells[index]
         small, large = sorted(number.by_mark.values(), key=abs)
         return EqdslError(
             f"'{cell}' could be {small:g} or {large:g}, and nothing else in the file settles which",
@@ -115,10 +112,19 @@ class ValueReader:
             f"leave out thousands separators; if it is a decimal mark, add a zero at the end: {cell}0",
         )
 
-    def not_a_number(self, row: int, index: int, name: str) -> Diagnostic:
-        cell = str(self.rows[row].cells[index])
-        remedy = "write a number, or leave the cell empty; start a line of notes with #"
-        if DATE_OR_TIME.match(cell):
-            remedy = "give the time since the start instead, under a header such as 'time [min]'"
-        message = f"'{cell[:40]}' in the column '{name}' is not a number"
-        return Diagnostic(message, self.rows[row].cell_span(index), remedy)
+
+def _read_bare_numbers(cells: list[Cell]) -> Values | None:
+    """The fast way, for numbers with one kind of mark, which one of them proves to be the decimal mark."""
+    texts = list(map(str, cells))
+    joined = "".join(texts)
+    marks = [mark for mark in ".," if mark in joined]
+    if len(marks) > 1 or not BARE_NUMBERS.fullmatch(joined):
+        return None
+    if marks:
+        with_mark = (read_number(text) for text in texts if marks[0] in text)
+        if not any(number and not number.is_ambiguous for number in with_mark):
+            return None
+    try:
+        return np.array([float(text.replace(",", ".") or "nan") for text in texts])
+    except ValueError:
+        return None

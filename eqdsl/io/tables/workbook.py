@@ -3,17 +3,18 @@
 import io
 import warnings
 import zipfile
-from datetime import timedelta
+from datetime import date, datetime, time, timedelta
 from typing import Any
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Source, Span, listing, warn
-from eqdsl.io.tables.cells import is_number
+from eqdsl.io.tables.cells import is_value
 from eqdsl.io.tables.table import Cell, Row
 
 ZIP_MARK = b"PK\x03\x04"
 OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 SAVE_AGAIN = "save it as .xlsx or .csv"
+PERCENT_FORMATS = ("0%", "0 %", "0\\ %")
 Grid = list[list[Cell]]
 
 
@@ -52,7 +53,8 @@ def _grid(path: str, sheet: Any, formulas: Any) -> Grid:
     # Some programs state a wrong size for the sheet.
     sheet.reset_dimensions()
     formulas.reset_dimensions()
-    grid, count = [], 0
+    grid = []
+    count = 0
     for cells, written in zip(sheet.iter_rows(), formulas.iter_rows(values_only=True), strict=True):
         count += len(cells) or 1
         limits.check("array_size", count, f"the number of cells in '{path}'")
@@ -68,15 +70,22 @@ def _cell(cell: Any) -> Cell:
     value = cell.value
     if isinstance(value, timedelta):
         return f"{value.total_seconds():.6f} s"
+    if isinstance(value, datetime) and value.time() == time() and "h" not in cell.number_format.lower():
+        return value.date().isoformat()  # the clock time may stand in the next column
+    if isinstance(value, date | time):
+        return value.isoformat()
     if isinstance(value, int | float):
         # The sheet shows 50% and stores 0.5, which under the header "RH [%]" would be misread.
-        is_percent = cell.number_format.split(";")[0].endswith(("0%", "0 %", "0\\ %"))
-        return f"{value * 100:.14e}%" if is_percent else float(value)
-    return "" if value is None else " ".join(str(value).split())
+        if cell.number_format.split(";")[0].endswith(PERCENT_FORMATS):
+            return f"{value * 100:.14e}%"
+        return float(value)
+    if value is None:
+        return ""
+    return " ".join(str(value).split())
 
 
 def _choose(path: str, sheets: dict[str, Grid]) -> Grid:
-    filled = [name for name, grid in sheets.items() if any(is_number(cell) for row in grid for cell in row)]
+    filled = [name for name, grid in sheets.items() if any(is_value(cell) for row in grid for cell in row)]
     if len(filled) > 1:
         message = f"'{path}' has numbers in the sheets {listing(filled)}; only '{filled[0]}' was read"
         warn(message, None, "to read another, move it to the front")
@@ -87,7 +96,8 @@ def _rows(path: str, grid: Grid) -> list[Row]:
     """Errors point into the sheet written out as text, where a line's number is its row's."""
     lines = [" | ".join(map(str, cells)) for cells in grid]
     source = Source(path, "\n".join(lines))
-    rows, start = [], 0
+    rows = []
+    start = 0
     for cells, line in zip(grid, lines, strict=True):
         if any(cell != "" for cell in cells):
             rows.append(Row(cells, Span(source, start, start + len(line))))
