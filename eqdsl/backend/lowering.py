@@ -1,4 +1,4 @@
-"""Templates to CasADi: each operation of a template is applied once, to a vector of all its rows."""
+"""Equation families as CasADi expressions, over an SX value for each symbol."""
 
 from __future__ import annotations
 
@@ -8,90 +8,84 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from eqdsl.base.arrays import Array
+from eqdsl.base.arrays import Array, Indices, SymbolIds
 from eqdsl.base.graphs import without
-from eqdsl.ir.expressions import ELEMENTARY, SIGNS, Expr
+from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family
+from eqdsl.ir.to_casadi import lower
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import Symbols
 
-UNARY = {op: getattr(ca, f"OP_{op.upper()}") for op in {*ELEMENTARY, "neg", "sign", "floor", "not"} - {"log10"}}
-BINARY = {op: getattr(ca, f"OP_{op.upper()}") for op in {*SIGNS, "atan2", "and", "or"} - {"pow"}}
-UNARY["abs"], BINARY["min"], BINARY["max"] = ca.OP_FABS, ca.OP_FMIN, ca.OP_FMAX
-
 
 def stack(parts: Iterable[Any]) -> ca.SX:
+    """One dense column, even of no parts."""
     return ca.densify(ca.vertcat(ca.SX(0, 1), *parts))
 
 
 def column(numbers: Array) -> ca.DM:
-    return ca.DM(np.asarray(numbers, float).reshape(-1, 1)) if len(numbers) else ca.DM(0, 1)
+    """One column, even of no numbers."""
+    if not len(numbers):
+        return ca.DM(0, 1)
+    return ca.DM(np.asarray(numbers, float).reshape(-1, 1))
 
 
-def pick(vector: Any, positions: Array) -> Any:
+def pick(vector: Any, positions: Indices) -> Any:
     """Always a column, even from a scalar or with no positions."""
-    return ca.vec(vector.nz[positions.tolist()]) if len(positions) else type(vector)(0, 1)
-
-
-def _power(base: ca.SX, exponent: ca.SX, node: Expr) -> ca.SX:
-    """At zero, a root's infinite slope would stop the solver of an empty tank, so there it is given none."""
-    if node.op == "pow" and node.args[1].op == "const" and node.args[1].value % 1 == 0:
-        return base**exponent
-    at_zero = ca.SX.binary(ca.OP_EQ, base, ca.SX(0))
-    if node.op == "sqrt":
-        return ca.sqrt(base + at_zero) * (1 - at_zero)
-    at_zero *= (exponent > 0) * (exponent != 1) * (exponent != 2)
-    return (base + at_zero) ** exponent * (1 - at_zero)
-
-
-def _lower(node: Expr, args: list[ca.SX], slots: dict[int, ca.SX]) -> ca.SX:
-    if node.op in BINARY:
-        return ca.SX.binary(BINARY[node.op], *args)
-    if node.op == "slot":
-        return slots[node.value]
-    if node.op == "const":
-        return ca.SX(node.value)
-    if node.op in ("pow", "sqrt"):
-        return _power(args[0], args[-1], node)
-    if node.op in UNARY:
-        return ca.SX.unary(UNARY[node.op], *args)
-    return ca.if_else(*args) if node.op == "if" else ca.log10(*args)
+    if not len(positions):
+        return type(vector)(0, 1)
+    return ca.vec(vector.nz[positions.tolist()])
 
 
 class Environment:
     """An SX value for each symbol. Bind those in `reads`, then `run`, and the wanted symbols have theirs."""
 
-    def __init__(self, symbols: Symbols, assignments: Sequence[Family], wanted: Iterable[Array]) -> None:
+    assignments: list[Family]  # only those that the wanted symbols need
+    reads: SymbolIds  # the symbols that those assignments start from, without the literals
+    vector: ca.SX
+
+    def __init__(self, symbols: Symbols, assignments: Sequence[Family], wanted: Iterable[SymbolIds]) -> None:
         self.assignments, roots = upstream(assignments, wanted, len(symbols))
         self.vector = ca.SX.zeros(len(symbols))
         literals, numbers = symbols.flat.literals
-        used = np.isin(literals, roots)
-        self[literals[used]] = column(numbers[used])
+        is_used = np.isin(literals, roots)
+        self[literals[is_used]] = column(numbers[is_used])
         self.reads = without(roots, literals)
 
-    def __getitem__(self, symbols: Array | int) -> ca.SX:
+    def __getitem__(self, symbols: SymbolIds | int) -> ca.SX:
         return pick(self.vector, np.ravel(symbols))
 
-    def __setitem__(self, symbols: Array | int, values: Any) -> None:
+    def __setitem__(self, symbols: SymbolIds | int, values: Any) -> None:
         if np.size(symbols):
             self.vector.nz[np.ravel(symbols).tolist()] = ca.densify(ca.SX(values))
 
     def open(self) -> ca.SX:
-        """Makes every symbol that is read an input, and runs."""
-        self[self.reads] = inputs = ca.SX.sym("v", len(self.reads))
+        """Makes every symbol that is read an input, and runs. Returns the inputs."""
+        inputs = ca.SX.sym("v", len(self.reads))
+        self[self.reads] = inputs
         self.run(self.assignments)
         return inputs
 
     def run(self, assignments: Iterable[Family]) -> None:
-        for step in assignments:
-            self[step.targets] = self.value(step, step.definition)
+        for assignment in assignments:
+            self[assignment.targets] = self.value(assignment, assignment.definition)
 
     def value(self, family: Family, expr: Expr | None = None) -> ca.SX:
+        """The family's template, or another over its slots, with an element for each row."""
         expr = expr or family.expr
-        columns = ca.vertsplit(self[family.symbols[:, list(expr.slots)].T], len(family)) if expr.slots else []
-        slots = dict(zip(expr.slots, columns, strict=True))
-        result: ca.SX = expr.fold(lambda node, args: _lower(node, args, slots))
-        return result if result.numel() == len(family) else ca.repmat(result, len(family))
+
+        def read_block(index: int, size: int) -> ca.SX:
+            return ca.reshape(self[family.block(index, size).T], size, -1)
+
+        result = lower([expr], self._slots(family, expr.slots), read_block)[0]
+        if result.numel() == len(family):
+            return result
+        return ca.repmat(result, len(family))
 
     def values(self, families: Iterable[Family]) -> ca.SX:
         return stack(map(self.value, families))
+
+    def _slots(self, family: Family, indices: tuple[int, ...]) -> dict[int, ca.SX]:
+        if not indices:
+            return {}
+        columns = ca.vertsplit(self[family.symbols[:, list(indices)].T], len(family))
+        return dict(zip(indices, columns, strict=True))

@@ -1,125 +1,165 @@
-"""Derivatives of templates, and solving a template for one of its slots.
+"""Derivatives of templates, where they are not smooth, and solving a template for one of its slots.
 
-sympy differentiates one operation at a time, and the chain rule is applied here. So sympy never sees a
-model's numbers, which it would rewrite, and shared subexpressions stay shared.
+The registry gives the derivative of each operation, and each callee gives its own. The chain rule is applied here,
+node by node, so shared subexpressions stay shared. See Griewank and Walther, "Evaluating Derivatives", 2nd edition,
+SIAM 2008, chapter 3, for the forward and the reverse mode.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from functools import cache, lru_cache, reduce
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from typing import NamedTuple
 
-from eqdsl.ir.expressions import ONE, STEPWISE, ZERO, Expr, apply, const, pair, rebuild, slot
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, nodes_of, pair, rebuild, slot
 
 TEMPLATES_KEPT = 20_000
 
 
-@cache
-def _rule(op: str, operand: int) -> Expr:
-    """The derivative of `op($0, $1)` with respect to one operand."""
-    import sympy
-
-    a, b = sympy.symbols("a b")
-    special = {"pow": a**b, "atan2": sympy.atan2(a, b), "log10": sympy.log(a) / sympy.log(10)}
-    formula = special[op] if op in special else getattr(sympy, op)(a)
-    return _from_sympy(sympy.powsimp(formula.diff((a, b)[operand])), {a: slot(0), b: slot(1)})
-
-
-def _from_sympy(formula: Any, leaves: Mapping[Any, Expr]) -> Expr:
-    if formula.is_Symbol or formula.is_number:
-        return leaves[formula] if formula.is_Symbol else const(float(formula))
-    op, args = type(formula).__name__.lower(), [_from_sympy(arg, leaves) for arg in formula.args]
-    return reduce(lambda left, right: apply(op, left, right), args) if args[1:] else apply(op, *args)
+def is_smooth_in(node: Expr, position: int) -> bool:
+    """Whether a node has a derivative other than zero in one of its operands."""
+    if node.op == "call":
+        return node.args[position].op != "block" and node.value.callee.is_smooth_in(node.value.number, position)
+    operation = node.operation
+    if operation is None:
+        return node.op != "block"
+    if operation.chooses:
+        return position >= operation.arity - 2
+    return not operation.is_stepwise
 
 
-def _branches(node: Expr) -> tuple[Expr, int, int] | None:
-    """For a node that picks an operand: the condition, and the operands picked when it holds and when not."""
-    if node.op == "if":
-        return node.args[0], 1, 2
-    if node.op in ("min", "max"):
-        return apply("lt", *node.args), int(node.op == "max"), int(node.op == "min")
-    return None
+def partial_derivative(node: Expr, position: int) -> Expr:
+    """The derivative of a node in one of its operands."""
+    return _chain(node, position, ONE)
 
 
-def _chain(node: Expr, operand: int, seed: Expr) -> Expr:
-    """The seed times the derivative of the node with respect to one operand."""
-    if seed is ZERO or node.op in STEPWISE:
+def _chain(node: Expr, position: int, seed: Expr) -> Expr:
+    """The seed times the derivative of the node in one of its operands."""
+    if seed is ZERO or not is_smooth_in(node, position):
         return ZERO
-    if picks := _branches(node):
-        return apply("if", picks[0], *(seed if operand == picked else ZERO for picked in picks[1:]))
-    if node.op in ("add", "sub", "neg"):
-        return seed if node.op == "add" or (node.op, operand) == ("sub", 0) else -seed
-    if node.op == "mul":
-        return seed * node.args[1 - operand]
-    if node.op == "div":
-        return (-(seed * node) if operand else seed) / node.args[1]
-    if node.op == "abs":
-        return seed * apply("sign", node.args[0])
-    if node.op == "pow" and node.args[1] is const(2):
-        return seed * (const(2) * node.args[0])  # so common that it is worth not importing sympy
-    return seed * _rule(node.op, operand).replace({slot(i): arg for i, arg in enumerate(node.args)})
+    if node.op == "call":
+        return seed * node.value.callee.partial(node.value.number, position, node.args)
+    operation = node.operation
+    assert operation, f"{node.op} has no derivative"
+    if operation.chooses:
+        condition = operation.chooses(*node.args)
+        if position == operation.arity - 1:
+            return apply("if", condition, ZERO, seed)
+        return apply("if", condition, seed, ZERO)
+    factor = as_expr(operation.partials[position](node, *node.args))
+    if factor.op == "div" and factor.args[0] is ONE:
+        return seed / factor.args[1]
+    return seed * factor
 
 
 def derivative(expr: Expr, rates: Mapping[int, Expr]) -> Expr:
-    """The rate of the expression, given the rates of its slots. A branch not taken never enters it."""
+    """The rate of the expression, given the rates of its slots. A branch that is not taken never enters it."""
+    return derivatives([expr], rates)[0]
 
-    def visit(node: Expr, inner: list[Expr]) -> Expr:
+
+def derivatives(exprs: Sequence[Expr], rates: Mapping[int, Expr]) -> list[Expr]:
+    """As `derivative`, for expressions that share nodes: one forward pass."""
+    rate_of: dict[Expr, Expr] = {}
+    for node in nodes_of(exprs):
+        inner = [rate_of[operand] for operand in node.args]
+        operation = node.operation
         if node.op == "slot":
-            return rates.get(node.value, ZERO)
-        if picks := _branches(node):
-            return apply("if", picks[0], inner[picks[1]], inner[picks[2]])
-        return sum((_chain(node, operand, rate) for operand, rate in enumerate(inner)), ZERO)
-
-    return expr.fold(visit)
+            rate = rates.get(node.value, ZERO)
+        elif operation and operation.chooses:
+            rate = apply("if", operation.chooses(*node.args), inner[-2], inner[-1])
+        else:
+            rate = ZERO
+            for position, operand_rate in enumerate(inner):
+                rate += _chain(node, position, operand_rate)
+        rate_of[node] = rate
+    return [rate_of[expr] for expr in exprs]
 
 
 @lru_cache(TEMPLATES_KEPT)
 def gradient(expr: Expr, slots: tuple[int, ...]) -> dict[int, Expr]:
     """The partial derivatives in all these slots, from one backward pass."""
-    nodes, active = expr.nodes(), set(map(slot, slots))
+    nodes = expr.nodes()
+    active = set(map(slot, slots))  # the nodes that depend on those slots
     for node in nodes:
         if not active.isdisjoint(node.args):
             active.add(node)
-    seeds = {expr: ONE}
+    adjoints = {expr: ONE}
     for node in reversed(nodes):
-        for position, operand in enumerate(node.args if node in seeds else ()):
+        if node not in adjoints:
+            continue
+        for position, operand in enumerate(node.args):
             if operand in active:
-                seeds[operand] = seeds.get(operand, ZERO) + _chain(node, position, seeds[node])
-    return {index: seeds.get(slot(index), ZERO) for index in slots}
+                adjoints[operand] = adjoints.get(operand, ZERO) + _chain(node, position, adjoints[node])
+    return {index: adjoints.get(slot(index), ZERO) for index in slots}
+
+
+class Dependence(NamedTuple):
+    """How a template depends on its slots. A slot can be in several of these sets."""
+
+    smooth: frozenset[int]  # it has a derivative in them
+    nonlinear: frozenset[int]  # they stand inside a nonlinear function
+    stepwise: frozenset[int]  # they stand inside a condition, `floor` or `sign`
 
 
 @lru_cache(TEMPLATES_KEPT)
-def dependence(expr: Expr) -> tuple[frozenset[int], frozenset[int], frozenset[int]]:
-    """The slots that have a derivative, those inside a nonlinear function, and those inside a condition."""
-    smooth, curved, stepped = {expr}, set[Expr](), set[Expr]()
+def dependence(expr: Expr) -> Dependence:
+    smooth = {expr}
+    nonlinear: set[Expr] = set()
+    stepwise: set[Expr] = set()
     for node in reversed(expr.nodes()):
+        linear_in = node.operation.linear_in if node.operation else ()
         for position, operand in enumerate(node.args):
-            is_step = node.op in STEPWISE or (node.op, position) == ("if", 0)
-            if node in smooth and not is_step:
+            is_smooth = is_smooth_in(node, position)
+            if node in smooth and is_smooth:
                 smooth.add(operand)
-            if node in stepped or is_step:
-                stepped.add(operand)
-            if node in curved or not (is_step or _is_linear(node.op, position)):
-                curved.add(operand)
-    first, second, third = (frozenset(n.value for n in s if n.op == "slot") for s in (smooth, curved, stepped))
-    return first, second, third
+            if node in stepwise or not is_smooth:
+                stepwise.add(operand)
+            if node in nonlinear or (is_smooth and position not in linear_in):
+                nonlinear.add(operand)
+    return Dependence(_slots_among(smooth), _slots_among(nonlinear), _slots_among(stepwise))
 
 
-def _is_linear(op: str, position: int) -> bool:
-    return op in ("add", "sub", "neg", "mul", "if") or (op, position) == ("div", 0)
+def _slots_among(nodes: set[Expr]) -> frozenset[int]:
+    return frozenset(node.value for node in nodes if node.op == "slot")
+
+
+def node_switches(node: Expr) -> Sequence[Switch]:
+    """The kinks and jumps that one node adds to those of its operands."""
+    if node.op == "call":
+        return node.value.callee.switches(node.value.number, node.args)
+    if node.operation and node.operation.switching:
+        switching = node.operation.switching
+        return [Switch(switching.kind, switching.function(*node.args))]
+    return ()
+
+
+@lru_cache(TEMPLATES_KEPT)
+def switches(expr: Expr) -> tuple[Switch, ...]:
+    """Every kink and jump of a template, those inside its calls included. The functions are over the same slots.
+
+    A function may be undefined while the branch that it stands in is not taken.
+    """
+    found = (switch for node in expr.nodes() for switch in node_switches(node))
+    return tuple(dict.fromkeys(switch for switch in found if switch.function.op != "const"))
 
 
 @lru_cache(TEMPLATES_KEPT)
 def solved(residual: Expr, index: int) -> Expr:
     """`pair(slot, solution)` for a residual that is linear in this slot."""
+    unknown = slot(index)
 
-    def without(node: Expr, args: list[Expr]) -> Expr:
-        return ZERO if node is slot(index) or node.op == "div" and args[0] is ZERO else rebuild(node, args)
+    def at_zero(node: Expr, args: list[Expr]) -> Expr:
+        if node is unknown or (node.op == "div" and args[0] is ZERO):
+            return ZERO
+        return rebuild(node, args)
 
-    coefficient, rest = derivative(residual, {index: ONE}), -residual.fold(without)
+    coefficient = derivative(residual, {index: ONE})
+    right_side = -residual.fold(at_zero)
     if coefficient.op == "neg":
-        coefficient, rest = -coefficient, -rest
+        coefficient = -coefficient
+        right_side = -right_side
+    # `x/R = i` gives `x = i*R`, which holds also where R is zero.
     if coefficient.op == "div" and coefficient.args[0].op == "const":
-        coefficient, rest = coefficient.args[0], rest * coefficient.args[1]
-    return pair(slot(index), rest / coefficient)
+        right_side = right_side * coefficient.args[1]
+        coefficient = coefficient.args[0]
+    return pair(unknown, right_side / coefficient)

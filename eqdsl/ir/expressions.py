@@ -1,66 +1,125 @@
-"""Expression templates: shared, immutable graphs over numbered slots. Equal graphs are the same object."""
+"""Expression templates: shared, immutable graphs over numbered slots.
+
+Nodes are hash-consed: equal graphs are the same object, so `is` compares them and they are cheap dictionary keys.
+Nothing here is recursive, since an unrolled loop makes a graph deeper than Python's stack.
+
+| `op` | `args` | `value` |
+|---|---|---|
+| a name in `OPERATIONS` | its operands | |
+| `const` | | the number |
+| `slot` | | its index: the column of a family's symbols that it reads |
+| `call` | any number of operands | an `Output`: the callee, and which of its results this is |
+| `block` | the slot of its first symbol | its size. It stands for consecutive parameters, as an operand of a call |
+| `der`, `pre` | one operand | They last until the structure stage gives them symbols |
+| `pair` | two expressions over the same slots | |
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 
+from eqdsl.base.arrays import Values
+from eqdsl.ir import operations
+from eqdsl.ir.operations import Break, Operation
+
 T = TypeVar("T")
 
-ELEMENTARY: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log")},
-    "asin": np.arcsin,
-    "acos": np.arccos,
-    "atan": np.arctan,
-    "log10": np.log10,
-    "sqrt": np.sqrt,
-}
-# Truth values are the numbers 0 and 1.
-OPERATIONS: dict[str, Callable[..., Any]] = {
-    **ELEMENTARY,
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": np.divide,
-    "neg": np.negative,
-    "pow": np.power,
-    "atan2": np.arctan2,
-    "abs": np.abs,
-    "sign": np.sign,
-    "floor": np.floor,
-    "min": np.minimum,
-    "max": np.maximum,
-    "and": np.minimum,
-    "or": np.maximum,
-    "lt": lambda a, b: np.less(a, b) * 1.0,
-    "le": lambda a, b: np.less_equal(a, b) * 1.0,
-    "eq": lambda a, b: np.equal(a, b) * 1.0,
-    "not": lambda a: 1.0 - a,
-    "if": np.where,
-}
-# `der` and `pre` last until the structure stage; `pair` ties two expressions to the same slots.
+OPERATIONS = {name: operation.numpy for name, operation in operations.OPERATIONS.items()}
+ELEMENTARY = {name: OPERATIONS[name] for name, operation in operations.OPERATIONS.items() if operation.is_elementary}
+STEPWISE = frozenset(name for name, operation in operations.OPERATIONS.items() if operation.is_stepwise)
+SIGNS = {name: operation.infix for name, operation in operations.OPERATIONS.items() if operation.infix}
 MARKERS = ("der", "pre", "pair")
-STEPWISE = frozenset({"lt", "le", "eq", "and", "or", "not", "floor", "sign"})
-SIGNS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "pow": "^", "lt": "<", "le": "<=", "eq": "=="}
+MAX_TEXT_LENGTH = 400  # written out, a graph with shared nodes can be exponentially long
+
+# From the slot of a block's first symbol and the block's size, its entries.
+BlockReader = Callable[[int, int], Any]
+
+
+class Switch(NamedTuple):
+    """A place where an expression is not smooth."""
+
+    kind: Break
+    function: Expr  # changes its sign there
+
+
+class Callee(ABC):
+    """What a call node calls: a compiled function, an iteration or a table. It may have several results.
+
+    A callee is immutable, hashable and picklable, and equals its unpickled copy.
+    """
+
+    name: str  # for messages
+
+    @abstractmethod
+    def evaluate(self, operands: Sequence[Any]) -> Sequence[Values]:
+        """All results, from numbers or arrays that broadcast. The entries of a block are along an extra first axis."""
+
+    @abstractmethod
+    def lower(self, operands: Sequence[Any]) -> Sequence[Any]:
+        """All results as columns of SX, which CasADi can differentiate to any order and write as C.
+
+        An operand is a column with one element for each row of a family, or a single one for all rows. A block has
+        a column of its entries for each row, or a single one.
+        """
+
+    @abstractmethod
+    def partial(self, output: int, position: int, operands: Sequence[Expr]) -> Expr:
+        """The derivative of one result in one operand, usually another call."""
+
+    def is_smooth_in(self, output: int, position: int) -> bool:
+        """False if that derivative is zero wherever it exists."""
+        return True
+
+    def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
+        """The kinks and jumps of one result."""
+        return ()
+
+    def fault(self, output: int, operands: Sequence[Any]) -> str:
+        """In words, why a result is not finite for these numbers."""
+        return f"an undefined result of {self.name}"
+
+
+class Output(NamedTuple):
+    """The data of a call node."""
+
+    callee: Callee
+    number: int  # which of the callee's results
 
 
 class Expr:
+    """A node, and the graph below it. Build one with `const`, `slot`, `apply`, `call` or Python's operators."""
+
     _known: WeakValueDictionary[tuple[Any, ...], Expr] = WeakValueDictionary()
     op: str
     args: tuple[Expr, ...]
-    value: Any  # a constant's number or a slot's index
+    value: Any
 
     def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
-        key = (op, args, value if value == value else "nan")
+        is_nan = value != value  # it would never find itself again
+        key = (op, args, "nan" if is_nan else value)
         expr = cls._known.get(key)
         if expr is None:
-            expr = cls._known[key] = super().__new__(cls)
-            expr.op, expr.args, expr.value = op, args, value
+            expr = super().__new__(cls)
+            expr.op = op
+            expr.args = args
+            expr.value = value
+            cls._known[key] = expr
         return expr
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles the graph as a flat list, so that its depth does not matter."""
+        return _unpickle, (to_records([self])[0],)
+
+    @property
+    def operation(self) -> Operation | None:
+        """The registry's record, or None for a leaf, a call, a block or a marker."""
+        return operations.OPERATIONS.get(self.op)
 
     def nodes(self) -> list[Expr]:
         """Every node once, operands first."""
@@ -68,73 +127,97 @@ class Expr:
 
     @cached_property
     def _below(self) -> list[Expr]:
-        # Not recursive, since an unrolled loop makes a deep graph.
-        order: list[Expr] = []
-        seen = {self}
-        stack = [(self, iter(self.args))]
-        while stack:
-            node, pending = stack[-1]
-            for operand in pending:
-                if operand not in seen:
-                    seen.add(operand)
-                    stack.append((operand, iter(operand.args)))
-                    break
-            else:
-                order.append(node)
-                stack.pop()
-        return order[:-1]
+        # Without the node itself, which would be a reference cycle.
+        return nodes_of(self.args)
 
     @cached_property
     def slots(self) -> tuple[int, ...]:
         """The slots in use, in order of appearance."""
         return tuple(node.value for node in self.nodes() if node.op == "slot")
 
+    @cached_property
+    def blocks(self) -> tuple[tuple[int, int], ...]:
+        """For each block in use, the slot of its first symbol and its size."""
+        return tuple((node.args[0].value, node.value) for node in self.nodes() if node.op == "block")
+
     def fold(self, visit: Callable[[Expr, list[T]], T]) -> T:
         """Calls `visit(node, results for its operands)` from the leaves up."""
-        results: dict[Expr, T] = {}
-        for node in self.nodes():
-            results[node] = visit(node, [results[operand] for operand in node.args])
-        return results[self]
+        return _fold(self.nodes(), visit)[self]
 
     def replace(self, replacements: Mapping[Expr, Expr]) -> Expr:
+        """The graph with other nodes in place of some, simplified again."""
         return self.fold(lambda node, args: replacements.get(node) or rebuild(node, args))
 
-    def evaluate(self, slots: Any) -> Any:
+    def evaluate(self, slots: Any, read_block: BlockReader | None = None) -> Any:
+        """The value, with numpy. `slots[i]` is a number or an array; a `pair` gives a tuple."""
+        return self.evaluate_nodes(slots, read_block)[self]
+
+    def evaluate_nodes(self, slots: Any, read_block: BlockReader | None = None) -> dict[Expr, Any]:
+        """As `evaluate`, with the value of every node."""
         with np.errstate(all="ignore"):
-            return self.fold(lambda node, args: compute(node, args, slots))
+            return interpret(self.nodes(), NUMPY, slots, read_block)
 
     def format(self, names: Sequence[str] | None = None) -> str:
+        """Fully bracketed text, with these names for the slots."""
+
         def show(node: Expr, args: list[str]) -> str:
             if node.op == "slot":
                 return names[node.value] if names else f"${node.value}"
             if node.op == "const":
                 return f"{node.value:g}"
-            if node.op in SIGNS:
-                return f"({args[0]} {SIGNS[node.op]} {args[1]})"[:400]
-            return f"{node.op}({', '.join(args)})"[:400]
+            if node.operation and node.operation.infix:
+                return f"({args[0]} {node.operation.infix} {args[1]})"[:MAX_TEXT_LENGTH]
+            name = node.value.callee.name if node.op == "call" else node.op
+            return f"{name}({', '.join(args)})"[:MAX_TEXT_LENGTH]
 
         return self.fold(show)
 
     __repr__ = format
 
-    def __add__(self, other: Expr) -> Expr:
-        return apply("add", self, other)
+    def apply(self, op: str, *others: Expr | float) -> Expr:
+        """The operation with this node as its first operand."""
+        return apply(op, self, *map(as_expr, others))
 
-    def __sub__(self, other: Expr) -> Expr:
-        return apply("sub", self, other)
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, as_expr(other))
 
-    def __mul__(self, other: Expr) -> Expr:
-        return apply("mul", self, other)
+    def __radd__(self, other: float) -> Expr:
+        return apply("add", const(other), self)
 
-    def __truediv__(self, other: Expr) -> Expr:
-        return apply("div", self, other)
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, as_expr(other))
+
+    def __rsub__(self, other: float) -> Expr:
+        return apply("sub", const(other), self)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, as_expr(other))
+
+    def __rmul__(self, other: float) -> Expr:
+        return apply("mul", const(other), self)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, as_expr(other))
+
+    def __rtruediv__(self, other: float) -> Expr:
+        return apply("div", const(other), self)
+
+    def __pow__(self, other: Expr | float) -> Expr:
+        return apply("pow", self, as_expr(other))
 
     def __neg__(self) -> Expr:
         return apply("neg", self)
 
 
+# Building
+
+
 def const(value: float) -> Expr:
-    return Expr("const", (), float(value) + 0.0)
+    return Expr("const", (), float(value) + 0.0)  # the sum turns -0.0 into 0.0
+
+
+def as_expr(value: Expr | float) -> Expr:
+    return value if isinstance(value, Expr) else const(value)
 
 
 def slot(index: int) -> Expr:
@@ -145,7 +228,168 @@ def pair(first: Expr, second: Expr) -> Expr:
     return Expr("pair", (first, second))
 
 
-ZERO, ONE, MINUS_ONE = const(0), const(1), const(-1)
+def block(first: Expr, size: int) -> Expr:
+    """The parameter in the slot `first`, and those that follow it."""
+    return Expr("block", (first,), int(size))
+
+
+ZERO = const(0)
+ONE = const(1)
+MINUS_ONE = const(-1)
+
+
+def call(callee: Callee, operands: Iterable[Expr], output: int = 0) -> Expr:
+    """One result of a callee."""
+    args = tuple(operands)
+    if all(operand.op == "const" for operand in args):
+        with np.errstate(all="ignore"):
+            return const(float(callee.evaluate([operand.value for operand in args])[output]))
+    return Expr("call", args, Output(callee, output))
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """An operation or a marker, with only those simplifications that leave every finite result as it was."""
+    operation = operations.OPERATIONS.get(op)
+    if operation and all(operand.op == "const" for operand in args):
+        with np.errstate(all="ignore"):
+            return const(operation.numpy(*(operand.value for operand in args)))
+    return _simplified(op, args) or Expr(op, args)
+
+
+def build(op: str, args: Sequence[Expr], value: Any = None) -> Expr:
+    """A node of any kind that has operands."""
+    if op == "call":
+        return call(value.callee, args, value.number)
+    if op == "block":
+        return block(args[0], value)
+    return apply(op, *args)
+
+
+def rebuild(node: Expr, args: Sequence[Expr]) -> Expr:
+    """The same kind of node over other operands."""
+    if tuple(args) == node.args:
+        return node
+    return build(node.op, args, node.value)
+
+
+def _simplified(op: str, args: tuple[Expr, ...]) -> Expr | None:
+    first = args[0]
+    if op == "if":
+        if first.op == "const":
+            return args[1] if first.value else args[2]
+        return args[1] if args[1] is args[2] else None
+    if op in ("neg", "not") and first.op == op:
+        return first.args[0]
+    if op == "der" and first.op == "const":
+        return ZERO
+    if op == "pre" and first.op == "const":
+        return first
+    if op == "sub" and first is args[1]:
+        return ZERO
+    if op == "sub" and first is ZERO:
+        return -args[1]
+    if len(args) != 2:
+        return None
+    simpler = _without_constant(op, first, args[1])
+    if simpler is None and op in _COMMUTATIVE:
+        simpler = _without_constant(op, args[1], first)
+    return simpler
+
+
+_COMMUTATIVE = frozenset({"add", "mul", "and", "or"})
+_NEUTRAL = {"add": ZERO, "sub": ZERO, "or": ZERO, "mul": ONE, "div": ONE, "pow": ONE, "and": ONE}
+_ABSORBING = {"mul": ZERO, "and": ZERO, "or": ONE}
+
+
+def _without_constant(op: str, left: Expr, right: Expr) -> Expr | None:
+    """The result, if the right operand is a number that makes the operation needless."""
+    if right is _NEUTRAL.get(op):
+        return left
+    if right is _ABSORBING.get(op):
+        return right
+    if right is MINUS_ONE and op in ("mul", "div"):
+        return -left
+    if right is ZERO and op == "pow":
+        return ONE
+    return None
+
+
+# Walking several graphs at once
+
+
+def nodes_of(roots: Iterable[Expr]) -> list[Expr]:
+    """Every node of these graphs once, operands first."""
+    order: list[Expr] = []
+    seen: set[Expr] = set()
+    stack: list[tuple[Expr | None, Any]] = [(None, iter(roots))]
+    while stack:
+        node, pending = stack[-1]
+        for operand in pending:
+            if operand not in seen:
+                seen.add(operand)
+                stack.append((operand, iter(operand.args)))
+                break
+        else:
+            stack.pop()
+            if node is not None:
+                order.append(node)
+    return order
+
+
+def _fold(nodes: Iterable[Expr], visit: Callable[[Expr, list[T]], T]) -> dict[Expr, T]:
+    results: dict[Expr, T] = {}
+    for node in nodes:
+        results[node] = visit(node, [results[operand] for operand in node.args])
+    return results
+
+
+def replace_all(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    """As `Expr.replace`, for graphs that share nodes."""
+    results: dict[Expr, Expr] = _fold(nodes_of(roots), lambda node, args: replacements.get(node) or rebuild(node, args))
+    return [results[root] for root in roots]
+
+
+class Arithmetic(NamedTuple):
+    """A way to compute: on numbers, or on CasADi's symbols."""
+
+    constant: Callable[[float], Any]
+    operations: Mapping[str, Callable[..., Any]]
+    call: Callable[[Callee, list[Any]], Sequence[Any]]
+
+
+NUMPY = Arithmetic(
+    constant=float,
+    operations={name: operation.numpy for name, operation in operations.OPERATIONS.items()},
+    call=lambda callee, operands: callee.evaluate(operands),
+)
+
+
+def interpret(
+    nodes: Iterable[Expr], arithmetic: Arithmetic, slots: Any, read_block: BlockReader | None = None
+) -> dict[Expr, Any]:
+    """The value of each node, given operands first. Nodes for several results of one call share that call."""
+    values: dict[Expr, Any] = {}
+    calls: dict[tuple[Callee, tuple[Expr, ...]], Sequence[Any]] = {}
+    for node in nodes:
+        operands = [values[operand] for operand in node.args]
+        if node.op in arithmetic.operations:
+            values[node] = arithmetic.operations[node.op](*operands)
+        elif node.op == "slot":
+            values[node] = slots[node.value]
+        elif node.op == "const":
+            values[node] = arithmetic.constant(node.value)
+        elif node.op == "call":
+            key = (node.value.callee, node.args)
+            if key not in calls:
+                calls[key] = arithmetic.call(node.value.callee, operands)
+            values[node] = calls[key][node.value.number]
+        elif node.op == "block" and read_block:
+            values[node] = read_block(node.args[0].value, node.value)
+        elif node.op == "pair":
+            values[node] = tuple(operands)
+        else:
+            raise ValueError(f"a {node.op} node has no value here")
+    return values
 
 
 def compute(node: Expr, args: list[Any], slots: Sequence[Any] | Mapping[int, Any]) -> Any:
@@ -153,39 +397,31 @@ def compute(node: Expr, args: list[Any], slots: Sequence[Any] | Mapping[int, Any
         return slots[node.value]
     if node.op == "const":
         return node.value
+    if node.op == "call":
+        return node.value.callee.evaluate(args)[node.value.number]
     return tuple(args) if node.op == "pair" else OPERATIONS[node.op](*args)
 
 
-def rebuild(node: Expr, args: list[Expr]) -> Expr:
-    return node if tuple(args) == node.args else apply(node.op, *args)
+# Pickling
+
+Record = tuple[str, tuple[int, ...], Any]  # a node's op, the positions of its operands among the records, its value
 
 
-def apply(op: str, *args: Expr) -> Expr:
-    """Builds a node, with only those simplifications that leave every finite result as it was."""
-    if op in OPERATIONS and all(operand.op == "const" for operand in args):
-        with np.errstate(all="ignore"):
-            return const(OPERATIONS[op](*(operand.value for operand in args)))
-    return _simplified(op, *args) or Expr(op, args)
+def to_records(roots: Sequence[Expr]) -> tuple[list[Record], list[int]]:
+    """The graphs as a flat list, and the position of each root in it."""
+    nodes = nodes_of(roots)
+    position = {node: index for index, node in enumerate(nodes)}
+    records = [(node.op, tuple(position[operand] for operand in node.args), node.value) for node in nodes]
+    return records, [position[root] for root in roots]
 
 
-def _simplified(op: str, a: Expr, b: Expr | None = None, c: Expr | None = None) -> Expr | None:
-    if b is None:
-        if op in ("neg", "not") and a.op == op:
-            return a.args[0]
-        return {"der": ZERO, "pre": a}.get(op) if a.op == "const" else None
-    if op == "if":
-        return (b if a.value else c) if a.op == "const" else b if b is c else None
-    if op in ("add", "mul", "and", "or"):
-        neutral, absorbing = {"add": (ZERO, None), "or": (ZERO, ONE)}.get(op, (ONE, ZERO))
-        for this, other in ((a, b), (b, a)):
-            if this is neutral or this is absorbing:
-                return other if this is neutral else this
-            if op == "mul" and this is MINUS_ONE:
-                return -other
-    elif op == "sub":
-        return a if b is ZERO else -b if a is ZERO else ZERO if a is b else None
-    elif op == "div":
-        return a if b is ONE else -a if b is MINUS_ONE else None
-    elif op == "pow":
-        return a if b is ONE else ONE if b is ZERO else None
-    return None
+def from_records(records: Iterable[Record]) -> list[Expr]:
+    """The node of each record."""
+    nodes: list[Expr] = []
+    for op, positions, value in records:
+        nodes.append(Expr(op, tuple(nodes[position] for position in positions), value))
+    return nodes
+
+
+def _unpickle(records: list[Record]) -> Expr:
+    return from_records(records)[-1]

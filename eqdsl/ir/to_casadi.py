@@ -1,0 +1,32 @@
+"""Templates as CasADi expressions. Each operation is applied once, to a column with an element for each row."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from eqdsl.ir.expressions import Arithmetic, BlockReader, Expr, interpret, nodes_of
+from eqdsl.ir.operations import OPERATIONS
+
+
+def _constant(number: float) -> Any:
+    import casadi
+
+    return casadi.SX(number)
+
+
+CASADI = Arithmetic(
+    constant=_constant,
+    operations={name: operation.casadi for name, operation in OPERATIONS.items()},
+    call=lambda callee, operands: callee.lower(operands),
+)
+
+
+def lower(exprs: Sequence[Expr], slots: Any, read_block: BlockReader | None = None) -> list[Any]:
+    """The SX value of each expression, where `slots[i]` is that of slot i. Shared nodes and calls are lowered once.
+
+    A result that reads no slot is a scalar, however many rows the slots have.
+    """
+    nodes = exprs[0].nodes() if len(exprs) == 1 else nodes_of(exprs)
+    values = interpret(nodes, CASADI, slots, read_block)
+    return [values[expr] for expr in exprs]
