@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Array, Indices, SymbolIds, Values, partition
+from eqdsl.base.arrays import Array, Indices, Values, partition
 from eqdsl.base.diagnostics import Span
 from eqdsl.ir.expressions import MARKERS, Callee, Expr, Output, build, const, slot
 from eqdsl.ir.operations import OPERATIONS
@@ -227,7 +227,7 @@ class Arena:
             return list(self.operands[nodes].T[:arity])
         return list(self._operand_lists[np.arange(arity)[:, np.newaxis] + self.operands[nodes, 0]])
 
-    def symbol_of(self, nodes: Nodes) -> SymbolIds:
+    def symbol_of(self, nodes: Nodes) -> Array:
         """The symbol that each node is, or -1."""
         return np.where(self.op[nodes] == SYMBOL, self.operands[nodes, 0], -1)
 
