@@ -21,7 +21,7 @@ from eqdsl.base.bundled import models_folder
 from eqdsl.base.diagnostics import EqdslError, listing, warn
 
 if TYPE_CHECKING:
-    from eqdsl.compiler.case import ModelSource
+    pass
 
 
 class Model(SimulationMethods, SteadyMethods, SweepMethods, OptimizeMethods, FitMethods, ExportMethods):
@@ -40,7 +40,7 @@ def load(
     """Compiles a class: `model`, else the one named like the file, else the last in it."""
     if path is None and model is None:
         raise EqdslError("there is no model to load", None, "give a file, or the name of a class")
-    return Model(_model_source(None if path is None else os.fspath(path), None, model, parameters, libraries))
+    return _load(None if path is None else os.fspath(path), None, model, parameters, libraries)
 
 
 def loads(
@@ -50,7 +50,7 @@ def loads(
     libraries: PathLike | Iterable[PathLike] = (),
 ) -> Model:
     """Like `load`, from the text of a file."""
-    return Model(_model_source(None, text, model, parameters, libraries))
+    return _load(None, text, model, parameters, libraries)
 
 
 def examples(folder: PathLike) -> list[Path]:
@@ -72,10 +72,15 @@ def examples(folder: PathLike) -> list[Path]:
     return written
 
 
-def _model_source(
-    path: str | None, text: str | None, model: str | None, parameters: Parameters, libraries: Any
-) -> ModelSource:
-    from eqdsl.compiler.case import ModelSource
+def _load(path: str | None, text: str | None, model: str | None, parameters: Parameters, libraries: Any) -> Model:
+    from eqdsl.api.parameter_files import as_parameters, compile_with
+    from eqdsl.compiler.source import ModelSource
 
-    folders = [libraries] if isinstance(libraries, str | os.PathLike) else libraries or ()
-    return ModelSource(path, text, model, tuple(map(str, folders)), dict(parameters or {}))
+    if isinstance(libraries, str | os.PathLike):
+        libraries = [libraries]
+    folders = tuple(map(str, libraries or ()))
+    return compile_with(
+        as_parameters(parameters),
+        lambda values: Model(ModelSource(path, text, model, folders, values)),
+        lambda loaded: loaded.compiler.case().flat,
+    )

@@ -6,6 +6,7 @@ import difflib
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -133,7 +134,36 @@ def warning(message: str, span: Span | None = None, remedy: str = "", notes: Ite
     return Diagnostic(message, span, remedy, tuple(notes), severity="warning")
 
 
+_observers: ContextVar[tuple[list[Diagnostic], ...]] = ContextVar("observers of warnings", default=())
+
+
+@contextmanager
+def observed_warnings() -> Iterator[list[Diagnostic]]:
+    """Lists the warnings of a block, which are issued as usual."""
+    seen: list[Diagnostic] = []
+    token = _observers.set((*_observers.get(), seen))
+    try:
+        yield seen
+    finally:
+        _observers.reset(token)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[Diagnostic]]:
+    """Lists the warnings of a block instead of issuing them."""
+    held: list[Diagnostic] = []
+    token = _observers.set((held,))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield held
+    finally:
+        _observers.reset(token)
+
+
 def issue_warning(diagnostic: Diagnostic) -> None:
+    for seen in _observers.get():
+        seen.append(diagnostic)
     warnings.warn(EqdslWarning(diagnostic), stacklevel=3)
 
 

@@ -7,6 +7,7 @@ from typer import Option
 
 import eqdsl
 from eqdsl.cli.commands import export, fit, optimize, simulate, steady, structure, sweep, tools
+from eqdsl.cli.invocation import CheckedCommand
 
 app = typer.Typer(
     help="Simulate, differentiate, optimise and export models written as equations.",
@@ -31,14 +32,18 @@ def _options(
     pass
 
 
-app.command()(structure.check)
-app.command()(structure.explain)
-app.command()(simulate.simulate)
-app.command()(steady.steady)
-app.command()(simulate.sensitivity)
-app.command()(sweep.sweep)
-app.command()(optimize.optimize)
-app.command()(fit.fit)
-app.command()(export.export)
-app.command()(tools.examples)
-app.command()(tools.lsp)
+COMMANDS = (
+    structure.check,
+    structure.explain,
+    simulate.simulate,
+    steady.steady,
+    simulate.sensitivity,
+    sweep.sweep,
+    optimize.optimize,
+    fit.fit,
+    export.export,
+    tools.examples,
+    tools.lsp,
+)
+for command in COMMANDS:
+    app.command(cls=CheckedCommand)(command)

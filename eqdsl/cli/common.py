@@ -6,17 +6,7 @@ from typing import Any
 
 from typer import BadParameter
 
-import eqdsl
-from eqdsl.cli import options as o
 from eqdsl.cli.output import print_json
-
-
-def load_model(
-    file: Path | None, name: str | None, libraries: list[str] | None, settings: list[str] | None
-) -> eqdsl.Model:
-    if file is None and name is None:
-        raise BadParameter("give a model file, or name a class with -m", param_hint="FILE")
-    return eqdsl.load(file, name, o.assignments(settings, "--set", "NAME=VALUE"), libraries or ())
 
 
 def run_options(steady: bool, rtol: float | None, atol: float | None, **given: Any) -> dict[str, Any]:

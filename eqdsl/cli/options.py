@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, BadParameter, Option
 
 from eqdsl.base import units
+from eqdsl.base.diagnostics import warn
 
 
 def seconds(text: str) -> float:
@@ -40,6 +41,8 @@ def assignments(texts: list[str] | None, option: str, example: str) -> dict[str,
         name, _, value = (part.strip() for part in text.partition("="))
         if not (name and value):
             raise BadParameter(f"'{text}' is not of the form {example}", param_hint=option)
+        if pairs.get(name, value) != value:
+            warn(f"{option} gives '{name}' twice; only the last, '{value}', is used", None, "give it once")
         pairs[name] = value
     return pairs
 
@@ -47,9 +50,9 @@ def assignments(texts: list[str] | None, option: str, example: str) -> dict[str,
 def axes(texts: list[str]) -> dict[str, str]:
     from eqdsl.studies.sweep.axes import FORMS, parse_values
 
-    pairs = assignments(texts, "--vary", "NAME=FROM:TO:COUNT or NAME=A,B,C")
-    if len(pairs) < len(texts):
+    if len({text.partition("=")[0].strip() for text in texts}) < len(texts):
         raise BadParameter("a parameter is named twice", param_hint="--vary")
+    pairs = assignments(texts, "--vary", "NAME=FROM:TO:COUNT or NAME=A,B,C")
     for values in pairs.values():
         try:
             parse_values(values)
@@ -65,6 +68,12 @@ ClassName = Annotated[
 ]
 Libraries = Annotated[list[str] | None, Option("-L", "--library", metavar="DIR", help="A folder to find classes in.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="NAME=VALUE", help='Set a parameter: "D=60 mm".')]
+ParameterFiles = Annotated[
+    list[Path] | None,
+    Option("--parameters", metavar="JSON", readable=False, help="Take parameters from a fit, an optimum or a file."),
+]
+ReportFile = Annotated[Path | None, Option(metavar="HTML", readable=False, help="Write one page with everything.")]
+Verbose = Annotated[bool, Option("--verbose", help="Log each stage's time, the solver, and every retry.")]
 Json = Annotated[bool, Option("--json", help="Print JSON, in SI units.")]
 
 StartTime = Annotated[float | None, Option(parser=seconds, metavar="TIME", help="When to start.")]

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from typer import BadParameter
 
-from eqdsl.base.diagnostics import EqdslError, note
+from eqdsl.base.diagnostics import Diagnostic, EqdslError, note
 from eqdsl.base.progress import Progress
 from eqdsl.io.files import STDOUT, atomic_file
 from eqdsl.report import figures
@@ -31,6 +31,8 @@ class Destination:
     data: Path | None = None
     plot: Path | None = None
     reads: Sequence[Path | None] = ()
+    page: Path | None = None
+    write_page: Callable[[Any, Path, Sequence[Diagnostic]], None] | None = None
 
     def __post_init__(self) -> None:
         if self.data == Path("-"):
@@ -45,6 +47,11 @@ class Destination:
         if self.plot:
             check_writable(self.plot, self.reads)
             figures.check_format(self.plot)
+        if self.page:
+            from eqdsl.report.page import check_name
+
+            check_writable(self.page, self.reads)
+            check_name(self.page)
 
     def deliver(self, produce: Callable[[], Report], *, on_failure: OnFailure = "nothing") -> Any:
         """Runs the work and hands out its result. What failed work reached may be written, and shown too."""
@@ -76,14 +83,15 @@ class Destination:
 
     def _salvage(self, error: EqdslError, show: bool) -> None:
         try:
-            if written := self._write(error.result):
+            written = self._write(error.result, error.diagnostics)
+            if written:
                 error.diagnostics.append(note(f"the results up to there are in {written}"))
             if show:
                 self.show(error.result)
         except EqdslError as another:
             error.diagnostics += another.diagnostics
 
-    def _write(self, report: Any) -> str:
+    def _write(self, report: Any, errors: Sequence[Diagnostic] = ()) -> str:
         with Progress("writing"):
             if self.data and self.data.suffix.lower() == ".json":
                 with atomic_file(self.data) as temporary:
@@ -92,7 +100,9 @@ class Destination:
                 report.write_csv(self.data)
             if self.plot:
                 report.plot(self.plot)
-        return " and ".join(str(path) for path in (self.data, self.plot) if path and path != STDOUT)
+            if self.page and self.write_page:
+                self.write_page(report, self.page, errors)
+        return " and ".join(str(path) for path in (self.data, self.plot, self.page) if path and path != STDOUT)
 
 
 class _Probed(Exception):

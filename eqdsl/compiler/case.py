@@ -1,152 +1,123 @@
-"""A model with values for its parameters. New values reuse a compilation wherever its structure still holds."""
+"""The compiler's driver. It gives a case, which is a model with values for its parameters.
+
+New values reuse a compilation wherever its structure still holds.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from pathlib import Path
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, join
-from eqdsl.base.diagnostics import EqdslError, Source
-from eqdsl.flatten.flattener import Program, flatten
+from eqdsl.base.arrays import Mask, SymbolIds, Values, join
+from eqdsl.base.diagnostics import Diagnostic, EqdslError, issue_warning, observed_warnings
+from eqdsl.base.log import stage
+from eqdsl.compiler.cache import StoredModel, load_model, store_model
+from eqdsl.compiler.compiled_model import CompiledModel
+from eqdsl.compiler.source import ModelSource, find_program
 from eqdsl.flatten.overrides import numbers_for
-from eqdsl.io.text import read_source
-from eqdsl.ir.families import Family
+from eqdsl.io.snapshot import Snapshot
 from eqdsl.ir.model import FlatModel, Kind
-from eqdsl.solve.diagnose.undefined import undefined_value_error
-from eqdsl.structure.parameters import sort_parameters
-from eqdsl.structure.sorting.blt import compute, downstream
-from eqdsl.structure.system import analyse
-from eqdsl.syntax.loader import Loader
-from eqdsl.syntax.parse import parse
+from eqdsl.structure.parameters import Parameters, sort_parameters
+from eqdsl.structure.sorting.blt import compute
+from eqdsl.structure.system import System, analyse
 
 if TYPE_CHECKING:
     from eqdsl.backend.compiled import CompiledSystem
+    from eqdsl.flatten.flattener import Program
 
-MAX_KEPT = 8
-
-
-@dataclass(frozen=True)
-class ModelSource:
-    path: str | None = None
-    text: str | None = None
-    model: str | None = None
-    libraries: tuple[str, ...] = ()
-    parameters: Mapping[str, Any] = field(default_factory=dict)
-
-
-def _program(model_source: ModelSource) -> Program:
-    path = Path(model_source.path) if model_source.path else None
-    if path and model_source.text is None and path.is_dir():
-        return Program(Loader(path, model_source.libraries), None, model_source.model or path.resolve().name.split()[0])
-    loader = Loader(path.parent if path else Path(), model_source.libraries)
-    if model_source.text is None and path is None:
-        if not model_source.model:
-            raise EqdslError("no model was named", None, "give a file, or a class and its library")
-        return Program(loader, None, model_source.model)
-    source = (
-        read_source(path)
-        if model_source.text is None and path
-        else Source(str(path or "<text>"), model_source.text or "")
-    )
-    file = parse(source)
-    names = [definition.name for definition in file.classes]
-    if not names and not model_source.model:
-        raise EqdslError(f"{source.path} holds no class", None, "write one, as in 'model Tank ... end Tank;'")
-    return Program(loader, file, model_source.model or (path.stem if path and path.stem in names else names[-1]))
+MAX_COMPILATIONS = 10  # that are kept in memory
 
 
 class Compiler:
-    def __init__(self, model_source: ModelSource, program: Program | None = None) -> None:
-        self.model_source, self.program = model_source, program or _program(model_source)
-        self.loader = self.program.loader
-        self._compiled_models: list[CompiledModel] = []
+    """Reads each file once. Later compilations, also in other processes, see the files as they were then."""
+
+    def __init__(self, source: ModelSource, program: Program | None = None, snapshot: Snapshot | None = None) -> None:
+        self.source = source
+        self._program = program
+        self._snapshot = snapshot or Snapshot()
+        self._compilations: list[Case] = []  # each with the values for which it was compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiler, (self.model_source, self.program)
+        return Compiler, (self.source, self.program, self._snapshot)
+
+    @property
+    def program(self) -> Program:
+        if self._program is None:
+            with self._snapshot.active(), stage("parse"):
+                self._program = find_program(self.source)
+        return self._program
 
     def case(self, parameters: Mapping[str, Any] | None = None) -> Case:
         given = dict(parameters or {})
-        for compiled_model in self._compiled_models:
-            if case := compiled_model.reuse(given):
+        for compilation in self._compilations:
+            case = compilation.reused_for(given)
+            if case:
                 return case
-        compiled_model = CompiledModel(self, given)
-        self._compiled_models = [*self._compiled_models[:1], *self._compiled_models[1:][-MAX_KEPT:], compiled_model]
-        return compiled_model.case
+        if given or self._program:
+            compiled_model = CompiledModel(self._flatten(given), _analyse)
+        else:
+            compiled_model = self._compile_through_cache()
+        case = Case(self, compiled_model, compiled_model.defaults, np.empty(0, int), given)
+        self._compilations.append(case)
+        if len(self._compilations) > MAX_COMPILATIONS:
+            del self._compilations[1]  # the first has the model's own values, and stays
+        return case
+
+    def _flatten(self, given: Mapping[str, Any]) -> Parameters:
+        from eqdsl.flatten.flattener import flatten
+
+        program = self.program
+        with self._snapshot.active(), stage("flatten"):
+            return sort_parameters(flatten(program, {**self.source.parameters, **given}))
+
+    def _compile_through_cache(self) -> CompiledModel:
+        with stage("look in the cache"):
+            stored = load_model(self.source, self._snapshot)
+        if stored is None:
+            with observed_warnings() as warnings:
+                parameters = self._flatten({})
+            return CompiledModel(parameters, partial(self._analyse_and_store, warnings))
+        for warning in stored.flatten_warnings:
+            issue_warning(warning)
+        return CompiledModel(stored.parameters, partial(_recall_analysis, stored))
+
+    def _analyse_and_store(self, flatten_warnings: list[Diagnostic], parameters: Parameters, values: Values) -> System:
+        with observed_warnings() as warnings:
+            system = _analyse(parameters, values)
+        if _are_defaults(parameters, values):
+            store_model(self.source, self._snapshot, StoredModel(parameters, system, flatten_warnings, warnings))
+        return system
 
 
-class CompiledModel:
-    """One flat model, and its analyses."""
+def _analyse(parameters: Parameters, values: Values) -> System:
+    with stage("analyse the structure"):
+        return analyse(parameters, values)
 
-    def __init__(self, compiler: Compiler, given: Mapping[str, Any]) -> None:
-        self.compiler, self.given = compiler, given
-        self.flat = flatten(compiler.program, {**compiler.model_source.parameters, **given})
-        self.parameters = sort_parameters(self.flat)
-        self.is_decisive = self.parameters.behind(self.flat.decisions)
-        self.inputs = np.flatnonzero(self.flat.kinds == Kind.INPUT)
-        self.analyses: list[CompiledSystem] = []
-        self._following: dict[tuple[bytes, bytes], list[Family]] = {}
-        self.case = Case(self, self.parameters.evaluate(), np.empty(0, int), given)
-        self.refuse_undefined(self.parameters.assignments, self.case.values)
 
-    def reuse(self, given: Mapping[str, Any]) -> Case | None:
-        """Nothing if these values need another translation."""
-        if not self.given.keys() <= given.keys():
-            return None
-        symbols, numbers = [], []
-        for name, value in given.items():
-            if isinstance(value, str) and isinstance(self.given.get(name), str) and self.given[name] == value:
-                continue
-            found = self.flat.find(name)
-            if found is None or not found.size or self.flat.kinds[found.flat[0]] == Kind.DISCRETE:
-                return None
-            try:
-                numbers.append(numbers_for(self.flat.variable(found.flat[0]), name, value, found.shape))
-            except EqdslError:
-                return None  # it may be an array of another size; if not, flattening finds the same fault
-            symbols.append(found)
-        case = self.case.changed(join(symbols), join(numbers, float))
-        return case and replace(case, parameters=given)
+def _recall_analysis(stored: StoredModel, parameters: Parameters, values: Values) -> System:
+    """Only for the values that it was made for, so that no result depends on what the cache holds."""
+    if not _are_defaults(parameters, values):
+        return _analyse(parameters, values)
+    for warning in stored.analysis_warnings:
+        issue_warning(warning)
+    return stored.system
 
-    def following(self, changed: Array, held: Array) -> list[Family]:
-        """The steps for the parameters that depend on the changed ones."""
-        key, table = (changed.tobytes(), held.tobytes()), self.parameters.symbols
-        if key not in self._following:
-            self._following[key] = downstream(self.parameters.assignments, table.mask(changed), table.mask(held))
-        return self._following[key]
 
-    def refuse_undefined(self, assignments: list[Family], values: Array) -> None:
-        targets = join(step.targets for step in assignments)
-        if not np.isfinite(values[targets[targets < self.flat.size]]).all():
-            declared = [step.take(step.targets < self.flat.size) for step in assignments]
-            raise undefined_value_error(
-                declared, [], self.parameters.symbols, values.copy(), "a parameter has no finite value"
-            ) or (EqdslError("a parameter has no finite value", self.flat.span, "check the values given"))
-
-    def compiled(self, values: Array) -> CompiledSystem:
-        from eqdsl.backend.compiled import CompiledSystem
-
-        for compiled in self.analyses:
-            if compiled.suits(values):
-                return compiled
-        self.analyses = [*self.analyses[-MAX_KEPT:], CompiledSystem(analyse(self.parameters, values))]
-        return self.analyses[-1]
+def _are_defaults(parameters: Parameters, values: Values) -> bool:
+    return np.array_equal(values, parameters.evaluate(), equal_nan=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Case:
+    compiler: Compiler
     compiled_model: CompiledModel
-    values: Array  # by symbol: the parameters, and the defaults of the inputs
-    held: Array  # the symbols set from outside, which no longer follow their definitions
+    values: Values  # by symbol: the parameters, and the defaults of the inputs
+    held: SymbolIds  # those that were set from outside, and no longer follow their definitions
     parameters: Mapping[str, Any]  # as given to `Compiler.case`
-
-    @property
-    def compiler(self) -> Compiler:
-        return self.compiled_model.compiler
 
     @property
     def flat(self) -> FlatModel:
@@ -157,48 +128,76 @@ class Case:
         return self.compiled_model.compiled(self.values)
 
     @property
-    def inputs(self) -> Array:
+    def inputs(self) -> SymbolIds:
         return self.compiled_model.inputs
 
-    def attribute(self, name: str) -> Array:
+    def attribute(self, name: str) -> Values:
         """By symbol; NaN where it is not given."""
         holders = self.compiled_model.parameters.attributes[name]
         return np.where(holders < 0, np.nan, self.values[holders])
 
-    def changed(self, symbols: Array, numbers: Array) -> Case | None:
-        """Nothing if the numbers change the model's structure."""
+    def reused_for(self, given: Mapping[str, Any]) -> Case | None:
+        """The case with these values by name; nothing if they need another compilation."""
+        if not self.parameters.keys() <= given.keys():
+            return None
+        symbols = []
+        numbers = []
+        for name, value in given.items():
+            compiled_with = self.parameters.get(name)
+            if isinstance(value, str) and isinstance(compiled_with, str) and compiled_with == value:
+                continue
+            found = self.flat.find(name)
+            if found is None or not found.size or self.flat.kinds[found.flat[0]] == Kind.DISCRETE:
+                return None
+            try:
+                numbers.append(numbers_for(self.flat.variable(found.flat[0]), name, value, found.shape))
+            except EqdslError:
+                return None  # it may be an array of another size; if not, flattening finds the same fault
+            symbols.append(found)
+        case = self.changed(join(symbols), join(numbers, float))
+        if case is None:
+            return None
+        return replace(case, parameters=given)
+
+    def changed(self, symbols: SymbolIds, numbers: Values) -> Case | None:
+        """The case with these values by symbol; nothing if they change the model's structure."""
         if not len(symbols):
             return self
-        compiled_model, values, held = self.compiled_model, self.values.copy(), np.union1d(self.held, symbols)
+        held = np.union1d(self.held, symbols)
+        assignments = self.compiled_model.following(symbols, held)
+        values = self.values.copy()
         values[symbols] = numbers
-        compute(assignments := compiled_model.following(symbols, held), values)
-        if compiled_model.is_decisive[symbols].any() and not all(g.evaluate(values).all() for g in self.flat.decisions):
+        compute(assignments, values)
+        if not self.compiled_model.keeps_decisions(symbols, values):
             return None
-        compiled_model.refuse_undefined(assignments, values)
-        return Case(compiled_model, values, held, self.parameters)
+        self.compiled_model.refuse_undefined(assignments, values)
+        return Case(self.compiler, self.compiled_model, values, held, self.parameters)
 
-    def with_values(self, symbols: Array, numbers: Array) -> Case:
+    def with_values(self, symbols: SymbolIds, numbers: Values) -> Case:
+        """Like `changed`, but a change of structure is an error."""
         symbols = np.asarray(symbols, int).ravel()
-        if case := self.changed(symbols, np.asarray(numbers, float).ravel()):
+        case = self.changed(symbols, np.asarray(numbers, float).ravel())
+        if case:
             return case
         symbol = symbols[self.compiled_model.is_decisive[symbols]][0]
         message = f"this value of '{self.flat.name_of(symbol)}' changes the structure of the model"
         raise EqdslError(message, self.flat.variable(symbol).span, "set it as a parameter, and leave it fixed here")
 
-    def is_structural(self, symbols: Array) -> Array:
+    def is_structural(self, symbols: SymbolIds) -> Mask:
         """Whether each parameter decides the structure, or is not Real, so that it has no derivative."""
-        return np.asarray(self.decides_structure(symbols) | ~self.flat.flagged("Real")[symbols])
+        return self.decides_structure(symbols) | ~self.flat.flagged("Real")[symbols]
 
-    def decides_structure(self, symbols: Array) -> Array:
+    def decides_structure(self, symbols: SymbolIds) -> Mask:
         """Whether another value of each parameter could need another compilation."""
-        compiled_model = self.compiled_model
-        decisive = compiled_model.is_decisive | compiled_model.parameters.behind(self.compiled.system.conditions)
-        return np.asarray(decisive[symbols])
+        behind_analysis = self.compiled_model.parameters.behind(self.compiled.system.conditions)
+        return self.compiled_model.is_decisive[symbols] | behind_analysis[symbols]
 
-    def tunable(self) -> Array:
+    def tunable(self) -> SymbolIds:
         """The parameters that can change without a new compilation, and do not follow from others that can."""
         flat = self.flat
         is_open = flat.flagged("parameter") & ~flat.flagged("final") & ~flat.flagged("hidden")
-        symbols = np.flatnonzero(is_open & (self.compiled_model.parameters.symbols.kind[: flat.size] == Kind.PARAMETER))
+        is_known_before_start = self.compiled_model.parameters.symbols.kind[: flat.size] == Kind.PARAMETER
+        symbols = np.flatnonzero(is_open & is_known_before_start)
         symbols = symbols[~self.is_structural(symbols)]
-        return np.setdiff1d(symbols, join(step.targets for step in self.compiled_model.following(symbols, self.held)))
+        dependent = self.compiled_model.following(symbols, self.held)
+        return np.setdiff1d(symbols, join(assignment.targets for assignment in dependent))

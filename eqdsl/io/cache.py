@@ -20,11 +20,14 @@ from typing import Any
 
 from eqdsl.base.bundled import PACKAGE
 from eqdsl.base.log import logger
+from eqdsl.base.version import VERSION
 
 OFF = "off"
 ENTRY_SUFFIX = ".entry"
 DIGEST_SIZE = hashlib.sha256().digest_size
-MAX_BYTES = 1_000_000_000  # beyond this, the entries that were not used for longest are deleted
+# Beyond either limit, the entries that were not used for longest are deleted.
+MAX_BYTES = 1_000_000_000
+MAX_ENTRIES = 1000
 SOURCE_SUFFIXES = (".py", ".lark", ".c", ".h")
 
 
@@ -151,22 +154,22 @@ def _is_private(status: os.stat_result) -> bool:
 @cache
 def _installation() -> str:
     """Changes with every version of eqdsl, and with every edit of a checkout."""
-    parts = [sys.version]
+    parts = [VERSION, sys.version]
     for folder, subfolders, names in os.walk(PACKAGE):
         subfolders[:] = sorted(name for name in subfolders if name != "__pycache__")
         for name in sorted(names):
             if name.endswith(SOURCE_SUFFIXES):
                 status = os.stat(os.path.join(folder, name))
                 parts.append(f"{folder} {name} {status.st_size} {status.st_mtime_ns}")
-    return digest(*parts, (PACKAGE / "__init__.py").read_bytes())
+    return digest(*parts)
 
 
 def _prune(folder: Path) -> None:
     """Deletes only our own entries, since the user may have named a folder that holds other files."""
     entries = [(entry.stat(), entry) for entry in folder.glob(f"*-{'[0-9a-f]' * 40}{ENTRY_SUFFIX}")]
-    total = sum(status.st_size for status, _ in entries)
-    for status, entry in sorted(entries, key=lambda pair: pair[0].st_mtime):
-        if total <= MAX_BYTES:
-            return
-        entry.unlink(missing_ok=True)
-        total -= status.st_size
+    newest_first = sorted(entries, key=lambda pair: -pair[0].st_mtime_ns)
+    total = 0
+    for count, (status, entry) in enumerate(newest_first, start=1):
+        total += status.st_size
+        if total > MAX_BYTES or count > MAX_ENTRIES:
+            entry.unlink(missing_ok=True)

@@ -55,15 +55,21 @@ class Table:
         parts = [text.Text(self.title, "bold"), grid if columns else None, text.Text(self.note)]
         return console.Group(*filter(None, parts))
 
+    def html_grid(self) -> str:
+        """The rows alone, as an HTML table."""
+        columns = []
+        for name, cells, is_numeric in self.columns():
+            style = f'style="text-align:{"right" if is_numeric else "left"}"'
+            column = [f"<td {style}>{html.escape(cell)}</td>" for cell in cells]
+            if self.header:
+                column.insert(0, f"<th {style}>{html.escape(name)}</th>")
+            columns.append(column)
+        rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
+        return f"<table>{rows}</table>"
+
     def _repr_html_(self) -> str:
-        lines = []
-        for name, cells, numeric in self.columns():
-            style = f'style="text-align:{"right" if numeric else "left"}"'
-            head = [f"<th {style}>{html.escape(name)}</th>"] if self.header else []
-            lines.append(head + [f"<td {style}>{html.escape(cell)}</td>" for cell in cells])
-        rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*lines, strict=True))
         note = html.escape(self.note).replace("\n", "<br>")
-        return f"<p><b>{html.escape(self.title)}</b></p><table>{rows}</table><p>{note}</p>"
+        return f"<p><b>{html.escape(self.title)}</b></p>{self.html_grid()}<p>{note}</p>"
 
 
 class Report:

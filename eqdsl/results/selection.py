@@ -33,15 +33,15 @@ class Selection:
         return dict(zip(self.names, values, strict=True))
 
 
-def highlights(flat: FlatModel) -> list[Variable]:
+def highlights(flat: FlatModel, only_outputs: bool = True) -> list[Variable]:
     """The model's own outputs; else its own variables; else those of its components, ports last."""
     varying = [v for v in flat.visible if flat.kinds[v.first] != Kind.PARAMETER and "parameter" not in v.flags]
     public = [v for v in varying if "protected" not in v.flags]
     own = [v for v in public if len(v.path) == 1]
-    if any("output" in v.flags for v in own):
+    if only_outputs and any("output" in v.flags for v in own):
         return [v for v in own if v.flags & {"output", "top"}]
     inner = [v for v in public if not v.flags & {"potential", "flow", "stream"}]
-    if own and len(inner) > MAX_VARIABLES:
+    if only_outputs and own and len(inner) > MAX_VARIABLES:
         return own
     return sorted(inner, key=lambda v: len(v.path)) or varying or flat.visible
 
@@ -55,7 +55,7 @@ def overview(flat: FlatModel, select: Sequence[str] | None) -> tuple[Array, str]
         symbols = flat.select(select)[1]
         if len(symbols) <= MAX_SELECTED:
             return symbols, ""
-        chosen = _by_variable(flat, symbols)
+        chosen = by_variable(flat, symbols)
         total, hint = len(symbols), "--json gives them all"
     shown = join(thinned(symbols, MAX_ELEMENTS) for symbols in chosen[:MAX_VARIABLES])
     return shown, f"Showing {len(shown)} of {total:,} variables; {hint}." if len(shown) < total else ""
@@ -66,7 +66,8 @@ def thinned(items: Array, most: int) -> Array:
     return items if len(items) <= 2 * most else items[np.linspace(0, len(items) - 1, most).round().astype(int)]
 
 
-def _by_variable(flat: FlatModel, symbols: Array) -> list[Array]:
+def by_variable(flat: FlatModel, symbols: Array) -> list[Array]:
+    """Splits the symbols wherever the declaration changes."""
     firsts = np.sort([variable.first for variable in flat.visible])
     owners = np.searchsorted(firsts, symbols, side="right")
     return np.split(symbols, np.flatnonzero(np.diff(owners)) + 1)

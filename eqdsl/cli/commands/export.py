@@ -8,7 +8,8 @@ from typer import Option
 
 from eqdsl.base.diagnostics import counted
 from eqdsl.cli import options as o
-from eqdsl.cli.common import list_files, load_model, run_options
+from eqdsl.cli.common import list_files, run_options
+from eqdsl.cli.job import Job, model_command_without_report
 from eqdsl.cli.output import check_writable
 
 
@@ -18,13 +19,10 @@ class Format(StrEnum):
     fmu = "fmu"
 
 
+@model_command_without_report
 def export(
+    job: Job,
     *,
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
     format: Annotated[Format, Option(help="What to write.")],
     output: Annotated[Path, Option("-o", "--output", metavar="PATH", readable=False, help="A folder, or X.fmu.")],
     steady: Annotated[bool, Option("--steady", help="Also write the steady-state function (casadi).")] = False,
@@ -37,8 +35,6 @@ def export(
     """Write a model as CasADi functions, C or an FMU."""
     run = run_options(False, rtol, atol, stop_time=stop_time, intervals=intervals)
     if format == Format.fmu:
-        check_writable(output, [file])
-    written = load_model(file, name, libraries, settings).export(
-        format.value, output, select=select, steady=steady, **run
-    )
-    list_files(written, as_json, f"Wrote {counted(len(written), 'file')}:")
+        check_writable(output, job.reads)
+    written = job.load().export(format.value, output, select=select, steady=steady, **run)
+    list_files(written, job.as_json, f"Wrote {counted(len(written), 'file')}:")

@@ -6,17 +6,14 @@ from typing import Annotated
 from typer import Option
 
 from eqdsl.cli import options as o
-from eqdsl.cli.common import load_model, run_options
-from eqdsl.cli.output import Destination
+from eqdsl.cli.common import run_options
+from eqdsl.cli.job import Job, model_command
 
 
+@model_command
 def fit(
+    job: Job,
     *,
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
     data: Annotated[Path, Option(metavar="CSV", readable=False, help="The measurements.")],
     free: Annotated[list[str], Option(metavar="NAME", help="A parameter to fit.")],
     weight: Annotated[list[str] | None, Option(metavar="NAME=W", help="Multiplies a column's residuals.")] = None,
@@ -30,6 +27,6 @@ def fit(
     """Fit parameters to measurements by least squares."""
     weights = {column: o.positive(text) for column, text in o.assignments(weight, "--weight", "NAME=W").items()}
     run = run_options(steady, rtol, atol, inputs=inputs)
-    destination = Destination(as_json, output, plot, [file, data, inputs])
-    model = load_model(file, name, libraries, settings)
+    destination = job.destination(output, plot, [data, inputs])
+    model = job.load()
     destination.deliver(lambda: model.fit(data, free, steady=steady, weights=weights or None, **run))

@@ -6,16 +6,12 @@ from typing import Annotated
 from typer import Option
 
 from eqdsl.cli import options as o
-from eqdsl.cli.common import load_model
-from eqdsl.cli.output import Destination
+from eqdsl.cli.job import Job, model_command
 
 
+@model_command
 def optimize(
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
+    job: Job,
     starts: Annotated[int, Option(min=1, metavar="N", help="Start from this many points, and keep the best.")] = 1,
     seed: Annotated[int, Option(min=0, metavar="N", help="Chooses the further starts.")] = 0,
     intervals: o.Intervals = None,
@@ -26,6 +22,6 @@ def optimize(
     plot: o.Plot = None,
 ) -> None:
     """Solve an optimization class."""
-    destination = Destination(as_json, output, plot, [file])
-    work = partial(load_model(file, name, libraries, settings).optimize, starts=starts, seed=seed)
+    destination = job.destination(output, plot)
+    work = partial(job.load().optimize, starts=starts, seed=seed)
     destination.deliver(lambda: work(intervals=intervals, rtol=rtol, jobs=jobs, scheduler=scheduler))

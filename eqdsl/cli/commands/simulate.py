@@ -6,16 +6,13 @@ from typing import Annotated
 from typer import Option
 
 from eqdsl.cli import options as o
-from eqdsl.cli.common import load_model, run_options, tell_assumed
-from eqdsl.cli.output import Destination
+from eqdsl.cli.common import run_options, tell_assumed
+from eqdsl.cli.job import Job, model_command
 
 
+@model_command
 def simulate(
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
+    job: Job,
     start_time: o.StartTime = None,
     stop_time: o.StopTime = None,
     intervals: o.Intervals = None,
@@ -28,21 +25,18 @@ def simulate(
     plot: o.Plot = None,
 ) -> None:
     """Integrate a model over time."""
-    destination = Destination(as_json, output, plot, [file, inputs])
-    model = load_model(file, name, libraries, settings)
+    destination = job.destination(output, plot, [inputs])
+    model = job.load()
     run = partial(model.simulate, stop_time, start_time=start_time, intervals=intervals, inputs=inputs)
     result = destination.deliver(lambda: run(rtol=rtol, atol=atol, solver=solver, select=select), on_failure="write")
-    if as_json:
+    if job.as_json:
         tell_assumed(result.flat, result.assumed)
 
 
+@model_command
 def sensitivity(
+    job: Job,
     *,
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
     of: Annotated[list[str], Option(metavar="NAME", help="A result to differentiate.")],
     wrt: Annotated[list[str] | None, Option(metavar="NAME", help="A parameter; else all of them.")] = None,
     steady: o.Steady = False,
@@ -54,6 +48,6 @@ def sensitivity(
 ) -> None:
     """Differentiate results with respect to parameters."""
     run = run_options(steady, rtol, atol, stop_time=stop_time, inputs=inputs)
-    destination = Destination(as_json, output, reads=[file, inputs])
-    model = load_model(file, name, libraries, settings)
+    destination = job.destination(output, reads=[inputs])
+    model = job.load()
     destination.deliver(lambda: model.sensitivity(of, wrt, steady=steady, **run))

@@ -1,36 +1,35 @@
 """The commands that describe a model: `check` and `explain`."""
 
 from eqdsl.cli import options as o
-from eqdsl.cli.common import load_model, tell_assumed
-from eqdsl.cli.output import Destination
+from eqdsl.cli.common import tell_assumed
+from eqdsl.cli.job import Job, model_command
+from eqdsl.cli.output import check_writable
+from eqdsl.report import figures
 
 
+@model_command
 def check(
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
+    job: Job,
 ) -> None:
     """Compile a model, and count its equations and states."""
-    result = Destination(as_json).deliver(load_model(file, name, libraries, settings).check)
-    if as_json:
+    result = job.destination().deliver(job.load().check)
+    if job.as_json:
         tell_assumed(result.flat, result.details.assumed)
 
 
+@model_command
 def explain(
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
+    job: Job,
     plot: o.Plot = None,
 ) -> None:
     """Show the states, what was differentiated, and the algebraic loops."""
-    destination = Destination(as_json, plot=plot, reads=[file])
-    model = load_model(file, name, libraries, settings)
+    destination = job.destination()
+    if plot:
+        check_writable(plot, job.reads)
+        figures.check_format(plot)
+    model = job.load()
     if plot:  # first, since a drawing helps most when the model turns out to be singular
-        from eqdsl.editor.diagram import draw
+        from eqdsl.report.diagram import diagram
 
-        draw(model.compiler, plot)
-    destination.show(model.explain())
+        figures.save(diagram(model.compiler.case().flat), plot)
+    destination.deliver(model.explain)

@@ -6,17 +6,14 @@ from typing import Annotated
 from typer import Option
 
 from eqdsl.cli import options as o
-from eqdsl.cli.common import load_model, run_options
-from eqdsl.cli.output import Destination
+from eqdsl.cli.common import run_options
+from eqdsl.cli.job import Job, model_command
 
 
+@model_command
 def sweep(
+    job: Job,
     *,
-    file: o.File = None,
-    name: o.ClassName = None,
-    libraries: o.Libraries = None,
-    settings: o.Settings = None,
-    as_json: o.Json = False,
     vary: Annotated[list[str], Option(metavar="NAME=VALUES", help="FROM:TO:COUNT, FROM:TO:COUNT:log or A,B,C.")],
     steady: o.Steady = False,
     stop_time: o.StopTime = None,
@@ -33,7 +30,7 @@ def sweep(
     """Solve, or optimise, at every combination of parameter values."""
     axes = o.axes(vary)
     run = run_options(steady, rtol, atol, stop_time=stop_time, intervals=intervals, inputs=inputs)
-    destination = Destination(as_json, output, plot, [file, inputs])
-    model = load_model(file, name, libraries, settings)
+    destination = job.destination(output, plot, [inputs])
+    model = job.load()
     work = partial(model.sweep, axes, steady=steady, select=select, jobs=jobs, scheduler=scheduler, **run)
     destination.deliver(work, on_failure="show")

@@ -3,8 +3,9 @@ import pytest
 from flatten.support import flat
 
 import eqdsl
-from eqdsl.editor.diagram import draw, lines_between, picture
-from eqdsl.editor.layout import place
+from eqdsl.report import figures
+from eqdsl.report.diagram import diagram, lines_between, picture
+from eqdsl.report.graph_layout import place
 
 CIRCUIT = """
 connector Pin Real v; flow Real i; end Pin;
@@ -32,7 +33,7 @@ def test_only_what_is_in_force_is_drawn():
         ((2, 2), ("[i].n", "[i + 1].p")),
     ]
     texts = {text.get_text() for text in picture("M", system.parts, lines).axes[0].texts}
-    assert {"supply", "Supply", "load", "chain[3]", "[i].n to [i + 1].p"} <= texts
+    assert {"supply", "Supply", "load", "chain[3]", "[i].n", "[i + 1].p"} <= texts
     assert not {"spare", "y"} & texts
 
 
@@ -46,5 +47,5 @@ def test_a_ladder_is_laid_out_as_a_ladder():
 
 @pytest.mark.parametrize("text", [CIRCUIT, "model M Real y = 1; end M;"], ids=["circuit", "no components"])
 def test_a_file_is_written(text, tmp_path):
-    draw(eqdsl.loads(text).compiler, tmp_path / "diagram.svg")
+    figures.save(diagram(eqdsl.loads(text).compiler.case().flat), tmp_path / "diagram.svg")
     assert "<svg" in (tmp_path / "diagram.svg").read_text()
