@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import NoReturn
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, EqdslWarning
 
 FAILED = 1
+INTERRUPTED = 130  # the status with which typer ends after Ctrl-C
 CLEAR_LINE = "\r\x1b[K"  # of a progress bar
 
 
@@ -20,6 +22,7 @@ def main() -> NoReturn:
     # Importing and compiling make many objects and little garbage, so looking for it is mostly wasted time.
     gc.set_threshold(200_000, 20, 20)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # our dense matrices are small, and idle threads spin
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that a run which is told to end keeps its results
     status = run(sys.argv[1:])
     gc.freeze()
     sys.exit(status)
@@ -61,7 +64,9 @@ def _command(arguments: Sequence[str]) -> int:
     def show(message: Warning | str, *_: object, **__: object) -> None:
         if str(message) not in said:
             said.add(str(message))
-            print(CLEAR_LINE * stderr.isatty() + str(message), file=stderr)
+            if stderr.isatty():
+                stderr.write(CLEAR_LINE)
+            print(message, file=stderr)
 
     stderr = sys.stderr  # kept, because a solver's output is redirected while it runs
     with warnings.catch_warnings():
@@ -73,7 +78,7 @@ def _command(arguments: Sequence[str]) -> int:
         except SystemExit as stop:
             if isinstance(stop.__context__, BrokenPipeError):
                 raise stop.__context__ from None
-            if stop.code == 130:
+            if stop.code == INTERRUPTED:
                 raise KeyboardInterrupt from None
             return int(stop.code or 0)
     return 0

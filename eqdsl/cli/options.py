@@ -36,7 +36,7 @@ def solver(text: str) -> str:
 
 def assignments(texts: list[str] | None, option: str, example: str) -> dict[str, str]:
     """Reads NAME=VALUE pairs. Of two values for one name, the last holds."""
-    pairs = {}
+    pairs: dict[str, str] = {}
     for text in texts or ():
         name, _, value = (part.strip() for part in text.partition("="))
         if not (name and value):

@@ -36,19 +36,19 @@ class Compiler:
     """Reads each file once. Later compilations, also in other processes, see the files as they were then."""
 
     def __init__(self, source: ModelSource, program: Program | None = None, snapshot: Snapshot | None = None) -> None:
-        self.source = source
+        self.model_source = source
         self._program = program
         self._snapshot = snapshot or Snapshot()
         self._compilations: list[Case] = []  # each with the values for which it was compiled
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Compiler, (self.source, self.program, self._snapshot)
+        return Compiler, (self.model_source, self.program, self._snapshot)
 
     @property
     def program(self) -> Program:
         if self._program is None:
             with self._snapshot.active(), stage("parse"):
-                self._program = find_program(self.source)
+                self._program = find_program(self.model_source)
         return self._program
 
     def case(self, parameters: Mapping[str, Any] | None = None) -> Case:
@@ -72,11 +72,11 @@ class Compiler:
 
         program = self.program
         with self._snapshot.active(), stage("flatten"):
-            return sort_parameters(flatten(program, {**self.source.parameters, **given}))
+            return sort_parameters(flatten(program, {**self.model_source.parameters, **given}))
 
     def _compile_through_cache(self) -> CompiledModel:
         with stage("look in the cache"):
-            stored = load_model(self.source, self._snapshot)
+            stored = load_model(self.model_source, self._snapshot)
         if stored is None:
             with observed_warnings() as warnings:
                 parameters = self._flatten({})
@@ -89,7 +89,7 @@ class Compiler:
         with observed_warnings() as warnings:
             system = _analyse(parameters, values)
         if _are_defaults(parameters, values):
-            store_model(self.source, self._snapshot, StoredModel(parameters, system, flatten_warnings, warnings))
+            store_model(self.model_source, self._snapshot, StoredModel(parameters, system, flatten_warnings, warnings))
         return system
 
 

@@ -207,7 +207,7 @@ def _sheet(title: str, width: float, height: float) -> tuple[Any, Any]:
 def _draw_box(ax: Any, box: Box) -> None:
     from matplotlib.patches import FancyBboxPatch
 
-    style = {"boxstyle": "round,pad=0,rounding_size=0.06", "fc": FILL, "ec": OUTLINE, "zorder": 3}
+    style: dict[str, Any] = {"boxstyle": "round,pad=0,rounding_size=0.06", "fc": FILL, "ec": OUTLINE, "zorder": 3}
     for card in (2, 1, 0) if box.part.shape else (0,):
         corner = box.centre - complex(box.width, box.height) / 2 + card * CARD_SHIFT * (1 + 1j)
         ax.add_patch(FancyBboxPatch((corner.real, corner.imag), box.width, box.height, **style))
