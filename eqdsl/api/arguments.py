@@ -36,7 +36,10 @@ def selection(case: Case, select: Names | None) -> list[str] | None:
     """Tries the patterns, so that a misspelt one is found before a long run and not after it."""
     if select is None:
         return None
-    case.flat.select(listed(select))
+    from eqdsl.results.statistics import split_statistics
+
+    ordinary, _ = split_statistics(case.flat, listed(select))
+    case.flat.select(ordinary)
     return listed(select)
 
 

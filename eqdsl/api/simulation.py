@@ -15,12 +15,13 @@ from eqdsl.api.arguments import (
     selection,
 )
 from eqdsl.api.base import ModelBase
+from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.progress import Progress
 
 if TYPE_CHECKING:
     import casadi
 
-    from eqdsl.results.simulation import Result
+    from eqdsl.report.simulation import Result
     from eqdsl.studies.sensitivity import Sensitivity
 
 
@@ -40,13 +41,19 @@ class SimulationMethods(ModelBase):
         select: Names | None = None,
     ) -> Result:
         """Integrates over time. If that fails, the error's `result` holds the part that was reached."""
+        from eqdsl.report.simulation import Result
         from eqdsl.solve.transient.simulate import simulate
 
         case = self._case(parameters)
         grid = {"start_time": start_time, "stop_time": stop_time, "intervals": intervals, "times": times}
         settings = run_settings(case, inputs=inputs, rtol=rtol, atol=atol, solver=solver, **grid)
         with Progress("simulating") as progress:
-            return simulate(case, settings, selection(case, select), progress if progress.is_seen else None)
+            try:
+                return Result(simulate(case, settings, selection(case, select), progress if progress.is_seen else None))
+            except EqdslError as error:
+                if error.result is not None:
+                    error.result = Result(error.result)
+                raise
 
     def trajectory_function(
         self, wrt: Names, of: Names, *, parameters: Parameters = None, **run: Any

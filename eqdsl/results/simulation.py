@@ -1,26 +1,23 @@
-"""What a simulation and a steady-state solve return."""
+"""The numbers that a simulation gives. Its tables and plots are in report/simulation.py."""
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import Span, counted, listing
-from eqdsl.base.quantities import display_unit, number, quantity, value_text
+from eqdsl.base.arrays import Indices, SymbolIds, Values
+from eqdsl.base.diagnostics import Span
+from eqdsl.ir.expressions import slot
+from eqdsl.ir.families import Family
 from eqdsl.ir.model import FlatModel
-from eqdsl.report import figures
-from eqdsl.report.table import Report, Table, json_ready
-from eqdsl.results.selection import Selection, overview
-
-MAX_EVENTS = 10
-MAX_PANELS = 9
-NUMBERS_AT_ONCE = 20_000_000
+from eqdsl.results.history import Extremes, History
+from eqdsl.results.solution import Solution
+from eqdsl.results.statistics import Reduction, Statistic, parse_statistic, split_statistics
+from eqdsl.results.trajectory import EVERYWHERE, Rows
 
 
 class Event(NamedTuple):
@@ -28,174 +25,155 @@ class Event(NamedTuple):
     spans: tuple[Span, ...]  # the conditions that changed
 
 
-class Solution(Report):
-    """Values by name. Every name can be asked for; `select` narrows only what is listed and written."""
+class Simulation(Solution):
+    """A run: every variable at the output times and on both sides of each event, and statistics of the whole."""
 
-    def __init__(self, flat: FlatModel, select: Sequence[str] | None) -> None:
-        self.flat, self.select = flat, select
-
-    @cached_property
-    def selection(self) -> Selection:
-        return Selection(self.flat, self.select)
-
-    @property
-    def names(self) -> list[str]:
-        return self.selection.names
-
-    def __contains__(self, name: str) -> bool:
-        return self.flat.find(name) is not None
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self.names)
-
-    def keys(self) -> list[str]:
-        return self.names
-
-
-class SteadyState(Solution):
-    """`state["x"]` is a float, or an array of the declared shape."""
-
-    def __init__(self, flat: FlatModel, values: Array, select: Sequence[str] | None, unknowns: Array) -> None:
-        super().__init__(flat, select)
-        self.vector, self.unknowns = values, unknowns
-
-    def __getitem__(self, name: str) -> Any:
-        symbols = self.flat.lookup(name)
-        return self.vector[symbols] if symbols.ndim else float(self.vector[symbols])
-
-    @cached_property
-    def values(self) -> dict[str, float]:
-        return self.selection.named(self.vector[self.selection.symbols])
-
-    def to_json(self) -> dict[str, Any]:
-        return {"values": json_ready(self.values)}
-
-    def records(self) -> tuple[list[str], Any]:
-        return self.names, self.vector[None, self.selection.symbols]
-
-    def tables(self) -> list[Table]:
-        symbols, note = overview(self.flat, self.select)
-        rows = [_row(self.flat, symbol, [self.vector[symbol]]) for symbol in symbols]
-        return [Table(f"{self.flat.name} at steady state", ["name", "value", "unit", "description"], rows, note)]
-
-
-class Result(Solution):
-    """`result["x"]` has one row for each of `result.time`, in which an event's time stands twice."""
+    time: Values  # an event's time stands twice
+    on_grid: Indices  # the position in `time` of each output time that was reached
+    events: list[Event]
+    causes: list[SymbolIds]  # for each event, the relations that changed
+    simultaneous: Sequence[float]  # the times at which unrelated events coincided
+    assumed: Sequence[tuple[str, float]]  # the start values that the model left open
+    solver: str
+    terminated: str | None  # the message of terminate(), if that ended the run
+    selected_statistics: dict[str, Statistic]
 
     def __init__(
         self,
         flat: FlatModel,
-        time: Array,
-        evaluate: Callable[..., Array],
         select: Sequence[str] | None,
-        events: Sequence[Event] = (),
+        history: History,
         *,
-        solver: str = "",
-        terminated: str | None = None,
-        simultaneous: Sequence[float] = (),
-        assumed: Sequence[tuple[str, float]] = (),
-        on_grid: Array | None = None,
+        on_grid: Indices,
+        events: Sequence[tuple[float, SymbolIds]],
+        simultaneous: Sequence[float],
+        assumed: Sequence[tuple[str, float]],
+        solver: str,
+        terminated: str | None,
     ) -> None:
-        super().__init__(flat, select)
-        self.time, self.evaluate, self.events = time, evaluate, list(events)
-        self.solver, self.terminated = solver, terminated
-        self.simultaneous, self.assumed = simultaneous, assumed
-        self.on_grid = np.arange(len(time)) if on_grid is None else on_grid
-        self._asked: dict[str, Array] = {}
+        ordinary, self.selected_statistics = split_statistics(flat, select)
+        super().__init__(flat, ordinary)
+        self.history = history
+        self.time = history.outputs.time
+        self.on_grid = on_grid
+        span_of = history.symbols.span
+        self.events = [Event(time, tuple(dict.fromkeys(map(span_of, causes.tolist())))) for time, causes in events]
+        self.causes = [causes for _, causes in events]
+        self.simultaneous = simultaneous
+        self.assumed = assumed
+        self.solver = solver
+        self.terminated = terminated
+        self._asked: dict[str, Values] = {}
 
-    def __getitem__(self, name: str) -> Array:
+    @property
+    def names(self) -> list[str]:
+        """The selected names."""
+        return [*self.selection.names, *self.selected_statistics]
+
+    def __contains__(self, name: str) -> bool:
+        parsed = parse_statistic(name)
+        return super().__contains__(parsed[1] if parsed else name)
+
+    def __getitem__(self, name: str) -> Any:
         if name == "time" and name not in self:
             return self.time
         if name not in self._asked:
+            self._asked[name] = self._compute(name)
+        values = self._asked[name]
+        return values.copy() if values.ndim else float(values)
+
+    def _compute(self, name: str) -> Values:
+        parsed = parse_statistic(name)
+        if parsed is None:
             symbols = self.flat.lookup(name)
-            self._asked[name] = self._series(symbols.ravel()).T.reshape(len(self.time), *symbols.shape)
-        return self._asked[name].copy()
+            return self.series(symbols.ravel()).T.reshape(len(self.time), *symbols.shape)
+        reduction, inner = parsed
+        symbols = self.flat.lookup(inner)
+        return self.statistics([Statistic(reduction, s) for s in symbols.ravel().tolist()]).reshape(symbols.shape)
 
     @property
-    def event_times(self) -> Array:
+    def event_times(self) -> Values:
+        """The time of each event."""
         return np.array([event.time for event in self.events])
 
     @cached_property
     def values(self) -> dict[str, float]:
-        """At the last time."""
-        return self.selection.named(self.last(self.selection.symbols))
-
-    def last(self, symbols: Array) -> Array:
-        return self.evaluate(symbols, [-1])[:, 0]
-
-    def to_json(self) -> dict[str, Any]:
-        data = {"time": self.time[-1], "values": self.values, "events": self.event_times}
-        return json_ready(data | ({} if self.terminated is None else {"terminated": self.terminated}))
+        """The selected variables at the last time, and the selected statistics."""
+        values = self.selection.named(self.last(self.selection.symbols))
+        statistics = self.statistics(list(self.selected_statistics.values()))
+        return values | dict(zip(self.selected_statistics, statistics.tolist(), strict=True))
 
     def records(self) -> tuple[list[str], Any]:
+        """A header, and a row for each time in SI units. A statistic is the same in every row."""
         symbols = self.selection.symbols
         self._check_size(symbols)
-        matrix = np.empty((len(self.time), 1 + len(symbols)))
-        matrix[:, 0], step = self.time, max(1, NUMBERS_AT_ONCE // self.flat.size)
-        for first in range(0, len(self.time), step):
-            rows = slice(first, first + step)
-            matrix[rows, 1:] = self.evaluate(symbols, rows).T
+        matrix = np.empty((len(self.time), 1 + len(self.names)))
+        matrix[:, 0] = self.time
+        self.history.outputs.formula(symbols)(self.history.outputs, matrix[:, 1 : 1 + len(symbols)].T)
+        matrix[:, 1 + len(symbols) :] = [self.values[name] for name in self.selected_statistics]
         return ["time", *self.names], matrix
 
-    def plot(self, path: str | os.PathLike[str] | None = None, select: Sequence[str] | None = None) -> Any:
-        """A matplotlib figure with one panel for each unit, also written to `path` if that is given."""
-        select = [select] if isinstance(select, str) else select or self.select
-        symbols, _ = overview(self.flat, select)
-        curves = [
-            figures.Curve(self.flat.name_of(symbol), series, self.flat.variable(symbol))
-            for symbol, series in zip(symbols, self._series(symbols), strict=True)
-        ]
-        if select is None:
-            changing = {curve.variable for curve in curves if np.ptp(curve.values) != 0}
-            moving = [curve for curve in curves if curve.variable in changing] or curves
-            curves = [curve for family in figures.by_unit(moving)[:MAX_PANELS] for curve in family]
-        return figures.save(figures.lines(self.time, "time [s]", curves, self.flat.name), path)
+    # The methods below take the numbers of symbols, and serve the studies.
 
-    def tables(self) -> list[Table]:
-        symbols, note = overview(self.flat, self.select)
-        rows = [
-            _row(self.flat, symbol, [series[0], series[-1], series.min(), series.max()])
-            for symbol, series in zip(symbols, self._series(symbols), strict=True)
-        ]
-        title = f"{self.flat.name} from {number(self.time[0])} s to {number(self.time[-1])} s"
-        if self.terminated is not None:
-            title += f", where it terminated: {self.terminated}"
-        header = ["name", "start", "end", "min", "max", "unit", "description"]
-        return [
-            Table(title, header, rows, note),
-            *self._event_table(),
-            *assumed_table(self.flat, self.assumed),
-        ]
+    def evaluate(self, symbols: SymbolIds, at: Rows = EVERYWHERE) -> Values:
+        """A row for each symbol, and a column for each position in `time`."""
+        return self.history.outputs.evaluate(symbols, at)
 
-    def _event_table(self) -> list[Table]:
-        shown = self.events[:MAX_EVENTS]
-        rows = [[number(time, 9), listing([span.text for span in spans], 3)] for time, spans in shown]
-        title = counted(len(self.events), "event") + (f", the first {len(shown)}" if shown != self.events else "")
-        return [Table(title, ["time [s]", "condition"], rows)] if rows else []
-
-    def _series(self, symbols: Array) -> Array:
+    def series(self, symbols: SymbolIds) -> Values:
+        """As `evaluate`, for as many values as a user may ask for."""
         self._check_size(symbols)
         return self.evaluate(symbols)
 
-    def _check_size(self, symbols: Array) -> None:
+    def last(self, symbols: SymbolIds) -> Values:
+        """At the last time."""
+        return self.evaluate(symbols, [-1])[:, 0]
+
+    def extremes(self, symbols: SymbolIds, minus: SymbolIds | None = None) -> Extremes:
+        """Of each symbol, or of its difference from the one in `minus`, over the whole solution."""
+        return self.history.extremes([_quantities(symbols, minus)])
+
+    def statistics(self, statistics: Sequence[Statistic]) -> Values:
+        """The value of each."""
+        values = np.empty(len(statistics))
+        groups: dict[tuple[bool, bool], list[int]] = {}
+        for position, statistic in enumerate(statistics):
+            is_extreme = statistic.reduction in (Reduction.MAX, Reduction.MIN)
+            groups.setdefault((is_extreme, statistic.minus is None), []).append(position)
+        for (is_extreme, is_single), positions in groups.items():
+            reductions, symbols, minus = (
+                np.array(part) for part in zip(*(statistics[i] for i in positions), strict=True)
+            )
+            quantities = _quantities(symbols, None if is_single else minus)
+            if is_extreme:
+                extremes = self.history.extremes([quantities])
+                values[positions] = np.where(reductions == Reduction.MAX, extremes.high, extremes.low)
+            else:
+                values[positions] = self._integrals(quantities, reductions == Reduction.MEAN)
+        return values
+
+    def _integrals(self, quantities: Family, is_mean: Any) -> Values:
+        length = self.time[-1] - self.time[0]
+        if length == 0:
+            return np.where(is_mean, self.history.outputs.residuals([quantities])[:, -1], 0)
+        return self.history.integrals([quantities]) / np.where(is_mean, length, 1)
+
+    def _check_size(self, symbols: SymbolIds) -> None:
         limits.check("output_size", len(symbols) * len(self.time), "the number of values in this result")
 
 
-def assumed_table(flat: FlatModel, assumed: Sequence[tuple[str, float]]) -> list[Table]:
-    """Tells which start values the model left open, if any."""
-    if not len(assumed):
-        return []
-    texts = [
-        f"{name} = {number(value) if symbol is None else quantity(value, flat.variable(int(symbol)))}"
-        for name, value in assumed[:8]
-        for symbol in [flat.find(name)]
-    ]
-    more = f" and {len(assumed) - len(texts):,} more" if len(assumed) > len(texts) else ""
-    note = f"  {', '.join(texts)}{more}\nTo choose one, write x(start = ..., fixed = true)."
-    return [Table("Start values that had to be assumed", note=note)]
+def _quantities(symbols: SymbolIds, minus: SymbolIds | None) -> Family:
+    symbols = np.asarray(symbols, int)
+    if minus is None:
+        return Family(slot(0), symbols[:, np.newaxis], ~symbols)
+    return Family(slot(0) - slot(1), np.column_stack([symbols, minus]), ~symbols)
 
 
-def _row(flat: FlatModel, symbol: int, numbers: Sequence[float]) -> list[str]:
-    variable = flat.variable(symbol)
-    texts = [value_text(value, variable) for value in numbers]
-    return [flat.name_of(symbol), *texts, display_unit(variable), variable.description]
+Result = Simulation
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("SteadyState", "assumed_table"):
+        raise AttributeError(name)
+    import importlib
+
+    return getattr(importlib.import_module("eqdsl.report.simulation"), name)

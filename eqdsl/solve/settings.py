@@ -33,6 +33,7 @@ class Settings:
     atol: Any = None  # in units of each variable's nominal value; by default it also follows small variables
     solver: str | None = None
     signals: Signals | None = None
+    initial: Any = None  # None, "steady", or the state of an earlier solution
 
     def resolved(self, flat: FlatModel) -> Settings:
         """Checked, and with all but `atol`, `solver` and `signals` filled in."""
@@ -56,7 +57,7 @@ class Settings:
         if solver not in (None, *SOLVERS):
             remedy = suggest(str(solver), SOLVERS) or f"choose one of {', '.join(SOLVERS)}"
             raise EqdslError(f"there is no solver '{solver}'", None, remedy)
-        return Settings(start, stop, len(times) - 1, times, rtol, self.atol, solver, self.signals)
+        return Settings(start, stop, len(times) - 1, times, rtol, self.atol, solver, self.signals, self.initial)
 
     def _intervals(self, interval: float | None, length: float) -> int:
         count = _first(

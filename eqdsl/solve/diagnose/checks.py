@@ -31,21 +31,23 @@ def breaches(checks: Sequence[Family], symbols: Symbols, trajectory: Trajectory)
     """The first failure of each check, earliest first."""
     if not checks:
         return []
-    (families, values), found = trajectory.localised(checks), []
-    for family in families:
-        fails = family.evaluate(values, family.expr.args[0]) == 0
+    found = []
+    for family in checks:
+        fails = trajectory.residuals([family.with_expr(family.expr.args[0])]) == 0
         for rows in (np.flatnonzero(family.origins == index) for index in np.unique(family.origins[fails.any(axis=1)])):
             time, row = np.argwhere(fails[rows].T)[0]
             origin = symbols.origin(family.origins[rows[row]])
-            found.append(Breach(int(time), origin, _message(origin, family.take([rows[row]]), values[:, time])))
+            found.append(Breach(int(time), origin, _message(origin, family.take([rows[row]]), trajectory.take([time]))))
     return sorted(found, key=lambda breach: (breach.row, breach.origin.role != "error"))
 
 
-def _message(origin: Origin, row: Family, values: Array) -> str:
-    text, shown = origin.message, row.expr.args[1]
+def _message(origin: Origin, row: Family, instant: Trajectory) -> str:
+    numbers = []
+    shown = row.expr.args[1]
     while shown.op == "pair":
-        text, shown = text.replace("\0", f"{row.evaluate(values, shown.args[0])[0]:.6g}", 1), shown.args[1]
-    return " ".join(text.split())
+        numbers.append(f"{instant.residuals([row.with_expr(shown.args[0])])[0, 0]:.6g}")
+        shown = shown.args[1]
+    return " ".join(origin.filled(numbers).split())
 
 
 def failure(breach: Breach, when: str) -> EqdslError:

@@ -10,7 +10,10 @@ from eqdsl.backend.kernel import exclusive
 from eqdsl.base.diagnostics import EqdslError, Interrupted
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import TERMINAL
-from eqdsl.results.simulation import Event, Result
+from eqdsl.results.dense import DenseTrajectory
+from eqdsl.results.history import History
+from eqdsl.results.simulation import Simulation
+from eqdsl.results.statistics import split_statistics
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.diagnose import checks as audit
 from eqdsl.solve.diagnose.failures import Inspector
@@ -30,10 +33,11 @@ def simulate(
     settings: Settings | None = None,
     select: Sequence[str] | None = None,
     progress: Callable[[float], None] | None = None,
-) -> Result:
+) -> Simulation:
     """A failure raises an EqdslError whose `result` holds the part that was reached."""
     settings = (settings or Settings()).resolved(case.flat)
-    selected, signals = None if select is None else case.flat.select(select)[1], settings.signals
+    ordinary, _ = split_statistics(case.flat, select)
+    selected, signals = None if select is None else case.flat.select(ordinary)[1], settings.signals
     run, segment = integrate(case, settings, progress)
     initialization.warn_of_open_inputs(case, run.values, signals.symbols if signals else case.inputs[:0])
     if signals:
@@ -88,19 +92,20 @@ def _cut_short(segment: Segment, trajectory: Trajectory, inspector: Inspector) -
 
 def _result(
     run: Run, trajectory: Trajectory, jumps: list[EventRecord], select: Sequence[str] | None, end: str | None
-) -> Result:
+) -> Simulation:
     asked, symbols = run.settings.times, run.symbols
     if run.first_jumps:
         trajectory = run.trajectory(run.values, run.first_jumps[0].before).then(trajectory)
     is_audit_only = np.isin(trajectory.time, np.setdiff1d(run.times, [*asked, *(jump.time for jump in jumps)]))
     if is_audit_only[:-1].any():
         trajectory = trajectory.take(np.append(np.flatnonzero(~is_audit_only[:-1]), -1))
-    return Result(
+    history = History(symbols, trajectory, run.settings.rtol)
+    history.repeat = lambda consume: consume(DenseTrajectory.of_steps(trajectory, 1))
+    return Simulation(
         run.case.flat,
-        trajectory.time,
-        trajectory.evaluate,
         select,
-        [Event(jump.time, tuple(dict.fromkeys(map(symbols.span, jump.causes.tolist())))) for jump in jumps],
+        history,
+        events=[(jump.time, jump.causes) for jump in jumps],
         solver=run.solver,
         terminated=end,
         simultaneous=[jump.time for jump in jumps if jump.is_coincidence],

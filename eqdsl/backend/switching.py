@@ -1,0 +1,191 @@
+"""Finds what an integrator could step over: kinks, jumps and narrow pulses that make no event.
+
+The error test sees the equations only at a few points of each step. Between them, `max(0, x)` can leave zero and come
+back, and `exp(-(t/w)^2)` can rise and fall. The arguments of such operations are smooth, so they can be followed
+from afar, and they tell where to look.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
+from eqdsl.ir.calculus import switches
+from eqdsl.ir.expressions import Expr, apply, const
+from eqdsl.ir.families import Family, merge
+from eqdsl.ir.model import TIME
+from eqdsl.structure.sorting.blt import upstream
+from eqdsl.structure.symbols import Symbols
+
+PERIODIC = frozenset({"sin", "cos", "tan"})
+SATURATING = frozenset({"tanh", "atan", "cosh"})  # these turn while their argument goes from -1 to 1
+STEEP_POWER = 8  # from this exponent on, a power is flat until its base is near 1
+
+
+class Shape(IntEnum):
+    """How an expression depends on the time, the states and the tears."""
+
+    CONSTANT = 0
+    AFFINE = 1
+    CURVED = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Switching:
+    """Each row of these families is a function to follow. It has the origin of the equation that it is from."""
+
+    kinks: list[Family]  # a change of sign is a kink or a jump
+    pulses: list[Family]  # a change of sign, or a close approach to zero, is where something smooth turns
+    phases: list[Family]  # the arguments of periodic functions, in radians
+
+    @property
+    def levels(self) -> list[Family]:
+        """The functions whose zeros matter."""
+        return self.kinks + self.pulses
+
+    @property
+    def symbols(self) -> SymbolIds:
+        return join(family.symbols for family in self.levels + self.phases)
+
+
+def moves(used: SymbolIds, symbols: Symbols) -> Mask:
+    """Whether each symbol can change between events."""
+    return np.asarray(symbols.varies(used) | (used == TIME))
+
+
+def moving_rows(family: Family, expr: Expr, symbols: Symbols) -> Mask:
+    """Whether an expression over the family's slots can change between events, for each row."""
+    return np.asarray(moves(family.symbols[:, list(expr.slots)], symbols).any(axis=1))
+
+
+def find_switching(
+    symbols: Symbols, assignments: Sequence[Family], families: Iterable[Family] = (), wanted: Iterable[SymbolIds] = ()
+) -> Switching:
+    """In these families, and in the assignments that they and the `wanted` symbols need."""
+    families = list(families)
+    needed, _ = upstream(assignments, [*wanted, *(family.symbols for family in families)], len(symbols))
+    definitions = [(assignment, assignment.definition) for assignment in needed]
+    shapes = _Shapes(symbols, needed)
+    kinks: list[Family] = []
+    pulses: list[Family] = []
+    phases: list[Family] = []
+    for family, expr in [*definitions, *((family, family.expr) for family in families)]:
+        functions = [switch.function for switch in switches(expr)]
+        kinks += _where_moving(family, functions, symbols)
+        pulses += _pulses(family, expr, shapes)
+        periodic = (node for root in [expr, *functions] for node in root.nodes() if node.op in PERIODIC)
+        phases += _where_moving(family, [node.args[0] for node in periodic], symbols)
+    return Switching(_distinct(kinks), _distinct(pulses), _distinct(phases))
+
+
+def _where_moving(family: Family, functions: Iterable[Expr], symbols: Symbols) -> Iterator[Family]:
+    for function in dict.fromkeys(functions):
+        rows = moving_rows(family, function, symbols)
+        if rows.any():
+            yield family.take(rows).with_expr(function)
+
+
+def _distinct(families: list[Family]) -> list[Family]:
+    """The same `abs(m)` often stands in several equations."""
+    result = []
+    for family in merge(families):
+        _, first_rows = np.unique(family.symbols, axis=0, return_index=True)
+        result.append(family.take(np.sort(first_rows)))
+    return result
+
+
+def _pulses(family: Family, expr: Expr, shapes: _Shapes) -> Iterator[Family]:
+    symbols = shapes.symbols
+    divisors = [node.args[1] for node in expr.nodes() if node.op == "div" and node.args[1].args]
+    in_divisors = {node for divisor in divisors for node in divisor.nodes()}
+    for node in expr.nodes():
+        if node.op in SATURATING:
+            yield from _where_moving(family, _edges(node), symbols)
+        elif node.op == "exp":
+            rows = np.ones(len(family), bool)
+            if node not in in_divisors:
+                rows = _may_peak(family, node.args[0], shapes)
+            yield from _where_moving(family.take(rows), _edges(node), symbols)
+        elif node.op == "pow":
+            yield from _steep_powers(family, node, symbols)
+    for divisor in divisors:
+        yield from _dipping_divisors(family, divisor, shapes)
+
+
+def _edges(node: Expr) -> list[Expr]:
+    argument = node.args[0]
+    return [argument - 1, argument + 1]
+
+
+def _may_peak(family: Family, argument: Expr, shapes: _Shapes) -> Mask:
+    """The exponential of an affine function of the states, as in a diode, only rises or falls with them."""
+    is_timed = (family.symbols[:, list(argument.slots)] == TIME).any(axis=1)
+    return np.asarray(is_timed | (shapes.of(family, argument) == Shape.CURVED))
+
+
+def _steep_powers(family: Family, power: Expr, symbols: Symbols) -> Iterator[Family]:
+    """Such as `sin(w*time)^100`. The function is zero where the power is 1/e."""
+    base, exponent = power.args
+    if exponent.op == "const" and exponent.value < STEEP_POWER:
+        return
+    is_low = family.evaluate(symbols.value, exponent) < STEEP_POWER
+    is_fixed = ~moving_rows(family, exponent, symbols)
+    edge = base * base - apply("exp", const(-2) / exponent)
+    yield from _where_moving(family.take(is_fixed & ~is_low), [edge], symbols)
+
+
+def _dipping_divisors(family: Family, divisor: Expr, shapes: _Shapes) -> Iterator[Family]:
+    """Such as that of `1/(1 + (x/w)^2)`: a sum that is curved in a single variable."""
+    if not any(node.op in ("add", "sub") for node in divisor.nodes()):
+        return
+    used = family.symbols[:, list(divisor.slots)]
+    moving = np.where(moves(used, shapes.symbols), used, -1)
+    highest = moving.max(axis=1, initial=-1)
+    has_one_variable = (highest >= 0) & ((moving == highest[:, np.newaxis]) | (moving < 0)).all(axis=1)
+    if has_one_variable.any():
+        part = family.take(has_one_variable)
+        yield part.take(shapes.of(part, divisor) == Shape.CURVED).with_expr(divisor)
+
+
+class _Shapes:
+    """The shape of every symbol, found only if a template asks for it."""
+
+    def __init__(self, symbols: Symbols, assignments: Sequence[Family]) -> None:
+        self.symbols = symbols
+        self.assignments = assignments
+
+    @cached_property
+    def _by_symbol(self) -> Indices:
+        is_moving = moves(np.arange(len(self.symbols)), self.symbols)
+        shapes = np.where(is_moving, Shape.AFFINE, Shape.CONSTANT)
+        for assignment in self.assignments:
+            shapes[assignment.targets] = _shape(assignment, assignment.definition, shapes)
+        return shapes
+
+    def of(self, family: Family, expr: Expr) -> Indices:
+        return _shape(family, expr, self._by_symbol)
+
+
+def _shape(family: Family, expr: Expr, by_symbol: Indices) -> Indices:
+    """The shape of an expression in each row."""
+    constant = np.zeros(len(family), int)
+
+    def visit(node: Expr, operands: list[Indices]) -> Indices:
+        if node.op == "slot":
+            return by_symbol[family.symbols[:, node.value]]
+        if node.op in ("add", "sub"):
+            return np.maximum(*operands)
+        if node.op == "neg":
+            return operands[0]
+        if node.op == "mul":
+            return operands[0] + operands[1]
+        if node.op == "div":
+            return operands[0] + 2 * operands[1]
+        return 2 * (sum(operands, constant) > 0)
+
+    return np.minimum(expr.fold(visit), Shape.CURVED)

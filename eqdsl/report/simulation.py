@@ -1,0 +1,149 @@
+"""A simulation's tables, plot and JSON."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from eqdsl.base.arrays import Array, join
+from eqdsl.base.diagnostics import counted, listing
+from eqdsl.base.quantities import display_unit, number, quantity, value_text
+from eqdsl.ir.model import FlatModel
+from eqdsl.report import figures
+from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.results.selection import overview
+from eqdsl.results.simulation import Simulation
+from eqdsl.results.solution import Solution
+from eqdsl.results.statistics import split_statistics, statistic_variable
+
+MAX_EVENTS = 10
+MAX_PANELS = 9
+MAX_ASSUMED = 8
+
+
+class SteadyState(Solution, Report):
+    """`state["x"]` is a float, or an array of the declared shape."""
+
+    def __init__(self, flat: FlatModel, values: Array, select: Sequence[str] | None, unknowns: Array) -> None:
+        super().__init__(flat, select)
+        self.vector, self.unknowns = values, unknowns
+
+    def __getitem__(self, name: str) -> Any:
+        symbols = self.flat.lookup(name)
+        return self.vector[symbols] if symbols.ndim else float(self.vector[symbols])
+
+    @cached_property
+    def values(self) -> dict[str, float]:
+        return self.selection.named(self.vector[self.selection.symbols])
+
+    def to_json(self) -> dict[str, Any]:
+        return {"values": json_ready(self.values)}
+
+    def records(self) -> tuple[list[str], Any]:
+        return self.names, self.vector[None, self.selection.symbols]
+
+    def tables(self) -> list[Table]:
+        symbols, note = overview(self.flat, self.select)
+        rows = [value_row(self.flat, symbol, [self.vector[symbol]]) for symbol in symbols]
+        return [Table(f"{self.flat.name} at steady state", ["name", "value", "unit", "description"], rows, note)]
+
+
+class Result(Simulation, Report):
+    """What `Model.simulate` returns.
+
+    `result["x"]` has one row for each of `result.time`, in which an event's time stands twice. `result["max(x)"]`
+    is the highest value in the whole run; `min`, `mean` and `integral` work in the same way.
+    """
+
+    def __init__(self, simulation: Simulation) -> None:
+        vars(self).update(vars(simulation))
+
+    def to_json(self) -> dict[str, Any]:
+        """What `--json` prints."""
+        data = {"time": self.time[-1], "values": self.values, "events": self.event_times}
+        if self.terminated is not None:
+            data["terminated"] = self.terminated
+        return json_ready(data)
+
+    def plot(self, path: str | os.PathLike[str] | None = None, select: Sequence[str] | None = None) -> Any:
+        """A matplotlib figure with one panel for each unit.
+
+        Args:
+            path: A file to write it to as well.
+            select: Names or patterns to draw, in place of those selected for the run.
+        """
+        if isinstance(select, str):
+            select = [select]
+        select, statistics = split_statistics(self.flat, select or self.select)
+        shown, _ = overview(self.flat, select)
+        symbols = np.array(list(dict.fromkeys(join([shown, [s.symbol for s in statistics.values()]]).tolist())), int)
+        curves = [
+            figures.Curve(self.flat.name_of(symbol), series, self.flat.variable(symbol))
+            for symbol, series in zip(symbols, self.series(symbols), strict=True)
+        ]
+        if select is None:
+            changing = {curve.variable for curve in curves if np.ptp(curve.values) != 0}
+            moving = [curve for curve in curves if curve.variable in changing] or curves
+            curves = [curve for panel in figures.by_unit(moving)[:MAX_PANELS] for curve in panel]
+        return figures.save(figures.lines(self.time, "time [s]", curves, self.flat.name), path)
+
+    def tables(self) -> list[Table]:
+        """The variables at the start and the end and their extremes; the statistics; the events."""
+        symbols, note = overview(self.flat, self.select)
+        extremes = self.extremes(symbols)
+        numbers = np.column_stack([self.evaluate(symbols, [0, -1]), extremes.low, extremes.high])
+        rows = [value_row(self.flat, symbol, row) for symbol, row in zip(symbols, numbers.tolist(), strict=True)]
+        title = f"{self.flat.name} from {number(self.time[0])} s to {number(self.time[-1])} s"
+        if self.terminated is not None:
+            title += f", where it terminated: {self.terminated}"
+        header = ["name", "start", "end", "min", "max", "unit", "description"]
+        return [
+            Table(title, header, rows, note),
+            *self._statistics_table(),
+            *self._event_table(),
+            *assumed_table(self.flat, self.assumed),
+        ]
+
+    def _statistics_table(self) -> list[Table]:
+        rows = []
+        for name, statistic in self.selected_statistics.items():
+            variable = statistic_variable(self.flat, statistic)
+            rows.append([name, value_text(self.values[name], variable), display_unit(variable), variable.description])
+        if not rows:
+            return []
+        return [Table("Over the whole run", ["name", "value", "unit", "description"], rows)]
+
+    def _event_table(self) -> list[Table]:
+        if not self.events:
+            return []
+        shown = self.events[:MAX_EVENTS]
+        rows = [[number(time, 9), listing([span.text for span in spans], 3)] for time, spans in shown]
+        title = counted(len(self.events), "event")
+        if len(shown) < len(self.events):
+            title += f", the first {len(shown)}"
+        return [Table(title, ["time [s]", "condition"], rows)]
+
+
+def assumed_table(flat: FlatModel, assumed: Sequence[tuple[str, float]]) -> list[Table]:
+    """Tells which start values the model left open, if any."""
+    if not len(assumed):
+        return []
+    texts = []
+    for name, value in assumed[:MAX_ASSUMED]:
+        symbol = flat.find(name)
+        text = number(value) if symbol is None else quantity(value, flat.variable(int(symbol)))
+        texts.append(f"{name} = {text}")
+    more = f" and {len(assumed) - len(texts):,} more" if len(assumed) > len(texts) else ""
+    note = f"  {', '.join(texts)}{more}\nTo choose one, write x(start = ..., fixed = true)."
+    return [Table("Start values that had to be assumed", note=note)]
+
+
+def value_row(flat: FlatModel, symbol: int, numbers: Sequence[float]) -> list[str]:
+    """A variable's name, these values of it, its unit and its description."""
+    variable = flat.variable(symbol)
+    texts = [value_text(value, variable) for value in numbers]
+    return [flat.name_of(symbol), *texts, display_unit(variable), variable.description]

@@ -1,0 +1,255 @@
+"""Samples functions of a solution so densely that nothing can hide between two samples.
+
+The integrator's nodes resolve the states, but not every function of them and of time. Samples are therefore added,
+round after round, wherever one of three things holds:
+
+1. A *phase*, the argument of a periodic function, advances too far. This rules out aliasing.
+2. A *level* bends so much that it could reach zero, or cross it more than once.
+3. Two levels change sign between the same two samples, so that the time between their zeros has none.
+
+The constants are those of backend/event_policy.py.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from eqdsl.backend.event_policy import DIP_SAFETY, MAX_PHASE_STEP, RESOLUTION
+from eqdsl.base.arrays import Indices, Mask, Values
+from eqdsl.ir.model import HORIZON
+from eqdsl.results.dense import DenseTrajectory
+from eqdsl.results.trajectory import Trajectory
+
+FIRST_WINDOW = 256  # samples for the phases; later windows have more, so that an early event wastes little
+MAX_WINDOW_NUMBERS = 2_000_000
+MAX_ROUNDS = 60
+FEW_FUNCTIONS = 64  # up to so many, a sample costs less than a round, so a gap is split into many parts
+MANY_PARTS = 8
+MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with more is rounding noise
+MAX_SEPARATORS = 8  # in one gap and round
+EPSILON = float(np.finfo(float).eps)
+
+
+@dataclass(frozen=True)
+class Functions:
+    """What to sample. The columns of its values are, in order: guards, levels, phases, and any others."""
+
+    evaluate: Callable[[Trajectory], Values]  # gives a row for each time
+    guards: int  # levels of which only the first negative value matters; sampling ends there
+    levels: int
+    phases: int
+
+
+class Gaps(NamedTuple):
+    """Some gaps between neighbouring samples. Each field has a row for each."""
+
+    positions: Indices  # of the sample that begins each
+    width: Values
+    left: Values  # the values at its ends
+    right: Values
+    sag_before: Values  # how far its middle lies below the chord, judged with the sample before
+    sag_after: Values
+
+
+class Samples:
+    """The values of functions at increasing times within one piece of a solution."""
+
+    def __init__(self, dense: DenseTrajectory, functions: Functions, first: Trajectory, noise: Values) -> None:
+        """`first` are the samples to begin with, and `noise` is the uncertainty of each stored symbol."""
+        self.dense = dense
+        self.functions = functions
+        self.time = first.time
+        self.is_added = np.zeros(len(first), bool)
+        self._first = first
+        self._rows = np.arange(len(first))  # of each sample in `_values`, which only grows
+        self._values = functions.evaluate(first)
+        self._is_fresh = np.ones(len(first), bool)
+        self._noise = noise
+        self._floor: Values | None = None
+        self.shortest = RESOLUTION * dense.nodes.constants[HORIZON] + 8 * EPSILON * np.abs(first.time[[0, -1]]).max()
+        self._root_times = self.time
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    @property
+    def values(self) -> Values:
+        """A row for each sample, and a column for each function."""
+        if len(self._values) != len(self) or self.is_added.any():
+            return self._values[self._rows]
+        return self._values
+
+    @property
+    def floor(self) -> Values:
+        """For each function, a change too small to mean anything."""
+        if self._floor is None:
+            row = self._first.table[-1]
+            signs = np.cos(np.arange(len(row)) ** 2)
+            shaken = row + signs * (self._noise + 64 * EPSILON * np.abs(row) * (self._noise > 0))
+            shaken_values = self.functions.evaluate(self._first.with_rows(self._first.time[-1:], shaken[np.newaxis]))
+            change = np.abs(shaken_values[0] - self._values[len(self._first) - 1])
+            self._floor = np.where(np.isfinite(change), change, 0)
+        return self._floor
+
+    def row(self, position: int) -> Trajectory:
+        """The solution at one sample."""
+        if self.is_added[position]:
+            return self.dense.at(self.time[[position]])
+        return self._first.take([self._rows[position]])
+
+    def add(self, times: Values) -> None:
+        """The times must lie strictly between samples."""
+        values = self.functions.evaluate(self.dense.at(times))
+        time = np.concatenate([self.time, times])
+        order = time.argsort(kind="stable")
+        self._is_fresh = order >= len(self.time)
+        self.time = time[order]
+        self.is_added = np.concatenate([self.is_added, np.ones(len(times), bool)])[order]
+        self._rows = np.concatenate([self._rows, len(self._values) + np.arange(len(times))])[order]
+        self._values = np.concatenate([self._values, values])
+
+    def keep(self, count: int) -> None:
+        """Drops all samples after the first `count`."""
+        self.time = self.time[:count]
+        self.is_added = self.is_added[:count]
+        self._rows = self._rows[:count]
+        self._is_fresh = self._is_fresh[:count]
+
+    def refresh(self) -> None:
+        """Makes every gap fresh, for a new question."""
+        self._is_fresh = np.ones(len(self), bool)
+        self._root_times = self.time
+
+    def fresh_values(self, columns: slice) -> tuple[Indices, Values]:
+        """The positions and values of the samples that came last."""
+        positions = np.flatnonzero(self._is_fresh)
+        return positions, self._values[self._rows[positions], columns]
+
+    def fresh_gaps(self, columns: slice) -> Gaps:
+        """The gaps beside the samples that came last, unless they are too short to be split."""
+        time = self.time
+        widths = time[1:] - time[:-1]
+        here = np.flatnonzero((self._is_fresh[1:] | self._is_fresh[:-1]) & (widths > self.shortest))
+        neighbours = np.clip(here + np.arange(-1, 3)[:, np.newaxis], 0, len(time) - 1)
+        before, left, right, after = self._values[self._rows[neighbours], columns]
+        width_before, width, width_after = np.diff(time[neighbours], axis=0)[:, :, np.newaxis]
+        rise = right - left
+
+        def sag(change: Values, other_width: Values, sign: int) -> Values:
+            """From a second divided difference. There is none across an event."""
+            is_known = other_width > self.shortest / 100
+            other_width = np.where(is_known, other_width, 1)
+            weight = is_known * sign * width / (4 * (width + other_width))
+            return np.asarray(weight * (change * (width / other_width) - rise))
+
+        sag_before = sag(left - before, width_before, -1)
+        return Gaps(here, width[:, 0], left, right, sag_before, sag(after - right, width_after, 1))
+
+    def inside(self, gaps: Gaps, is_suspect: Mask) -> Values:
+        """Times that split each gap that is suspect for some function, unless that function is noise there."""
+        suspect_gaps, functions = np.nonzero(is_suspect)
+        if len(suspect_gaps) > MAX_SUSPECTS:
+            roots = self._root_times.searchsorted(self.time[gaps.positions[suspect_gaps]], side="right")
+            _, group, counts = np.unique(roots * is_suspect.shape[1] + functions, False, True, True)
+            suspect_gaps = suspect_gaps[counts[group] <= MAX_SUSPECTS]
+        chosen = np.unique(suspect_gaps)
+        parts = MANY_PARTS if is_suspect.shape[1] <= FEW_FUNCTIONS else 2
+        starts = self.time[gaps.positions[chosen], np.newaxis]
+        return (starts + gaps.width[chosen, np.newaxis] * np.arange(1, parts) / parts).ravel()
+
+
+def resolve(dense: DenseTrajectory, functions: Functions, noise: Values) -> Iterator[Samples]:
+    """Samples for one window of the piece after another. Each window begins with the last sample of the one before."""
+    remaining = dense.nodes.take(slice(dense.start, None))
+    budget = FIRST_WINDOW
+    while True:
+        with np.errstate(all="ignore"):
+            samples = Samples(dense, functions, remaining, noise)
+            is_whole = _follow_phases(samples, budget + len(remaining))
+            _follow_levels(samples)
+        yield samples
+        if is_whole:
+            return
+        later = remaining.time > samples.time[-1]
+        remaining = samples.row(len(samples) - 1).then(remaining.take(later))
+        budget = min(4 * budget, max(FIRST_WINDOW, MAX_WINDOW_NUMBERS // samples.values.shape[1]))
+
+
+def _follow_phases(samples: Samples, budget: int) -> bool:
+    """Returns whether the samples still reach to the end. They are cut short to stay within the budget."""
+    functions = samples.functions
+    first = functions.guards + functions.levels
+    is_whole = True
+    for _ in range(MAX_ROUNDS if functions.phases else 0):
+        gaps = samples.fresh_gaps(slice(first, first + functions.phases))
+        advance = np.abs(gaps.right - gaps.left) + 8 * np.maximum(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
+        advance = np.where(np.isfinite(advance), advance, 0).max(axis=1)
+        counts = np.minimum(advance / MAX_PHASE_STEP, 1e15).astype(int)
+        if not counts.any():
+            break
+        taken = np.diff(np.minimum(counts.cumsum(), budget), prepend=0)
+        gap = np.repeat(np.arange(len(counts)), taken)
+        number = np.arange(len(gap)) - np.repeat(taken.cumsum() - taken, taken) + 1
+        spacing = np.maximum(gaps.width / (counts + 1), np.minimum(samples.shortest, gaps.width / 2))
+        times = samples.time[gaps.positions[gap]] + number * spacing[gap]
+        times = times[times < samples.time[gaps.positions[gap] + 1]]
+        samples.add(times)
+        if (taken < counts).any():
+            samples.keep(int(samples.time.searchsorted(times[-1])) + 1)
+            is_whole = False
+    return is_whole
+
+
+def _follow_levels(samples: Samples) -> None:
+    functions = samples.functions
+    watched = slice(functions.guards + functions.levels)
+    samples.refresh()
+    for _ in range(MAX_ROUNDS if watched.stop else 0):
+        if functions.guards:
+            positions, guards = samples.fresh_values(slice(functions.guards))
+            due = positions[(guards < 0).any(axis=1) & (positions > 0)]
+            if len(due):
+                samples.keep(int(due[0]) + 1)
+        gaps = samples.fresh_gaps(watched)
+        times = np.append(_where_levels_dip(samples, gaps), _between_zeros(samples, gaps))
+        if not len(times):
+            break
+        samples.add(np.unique(times))
+
+
+def may_reach_zero(left: Values, right: Values, sag: Values) -> Mask:
+    """Whether a parabola with these ends, and DIP_SAFETY times this sag, has a zero between them."""
+    return np.asarray(4 * DIP_SAFETY * sag > (np.sqrt(np.abs(left)) + np.sqrt(np.abs(right))) ** 2)
+
+
+def _where_levels_dip(samples: Samples, gaps: Gaps) -> Values:
+    sag = np.maximum(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
+    is_suspect = may_reach_zero(gaps.left, gaps.right, sag)
+    if not is_suspect.any():
+        return np.empty(0)
+    # A level that rests at exactly zero, such as max(0, x), would be followed into its corner for ever.
+    is_suspect &= (gaps.left != 0) & (gaps.right != 0) & (sag > samples.floor[: sag.shape[1]])
+    return samples.inside(gaps, is_suspect)
+
+
+def _between_zeros(samples: Samples, gaps: Gaps) -> Values:
+    levels = slice(samples.functions.guards, None)
+    left = gaps.left[:, levels]
+    right = gaps.right[:, levels]
+    crosses = left * right < 0
+    crowded = np.flatnonzero(crosses.sum(axis=1) > 1)
+    if not len(crowded):
+        return np.empty(0)
+    left = left[crowded]
+    right = right[crowded]
+    floor = samples.floor[levels][: left.shape[1]]
+    counts = crosses[crowded] & (np.abs(left - right) > 2 * floor)
+    width = gaps.width[crowded, np.newaxis]
+    zeros = np.sort(np.where(counts, width * left / (left - right), np.nan), axis=1)[:, : MAX_SEPARATORS + 1]
+    are_apart = zeros[:, 1:] - zeros[:, :-1] > samples.shortest
+    middles = samples.time[gaps.positions[crowded], np.newaxis] + (zeros[:, 1:] + zeros[:, :-1]) / 2
+    return np.asarray(middles[are_apart])
