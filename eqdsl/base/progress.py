@@ -9,6 +9,7 @@ from typing import Any
 
 DELAY = 1.5  # seconds
 REFRESH = 0.2
+BAR_WIDTH = 30  # characters
 
 
 class Progress:
@@ -28,7 +29,8 @@ class Progress:
         self.fraction = fraction
 
     def __enter__(self) -> Progress:
-        self._outer, Progress._innermost = Progress._innermost, self
+        self._outer = Progress._innermost
+        Progress._innermost = self
         if self._outer is None and self.is_seen:
             self._thread = threading.Thread(target=self._show, args=(time.monotonic(),), daemon=True)
             self._thread.start()
@@ -53,9 +55,13 @@ class Progress:
             console=console, auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
         ) as live:
             while not self._finished.wait(REFRESH):
-                current, row = Progress._innermost or self, Table.grid(padding=(0, 1))
-                done = current.fraction
-                bar = ProgressBar(None if done is None else 1.0, done or 0.0, width=30)
-                share = "" if done is None else f"{done:.0%}"
+                current = Progress._innermost or self
+                if current.fraction is None:
+                    bar = ProgressBar(total=None, width=BAR_WIDTH)
+                    share = ""
+                else:
+                    bar = ProgressBar(total=1.0, completed=current.fraction, width=BAR_WIDTH)
+                    share = f"{current.fraction:.0%}"
+                row = Table.grid(padding=(0, 1))
                 row.add_row(current.description, bar, share, f"{time.monotonic() - began:.0f} s")
                 live.update(row, refresh=True)

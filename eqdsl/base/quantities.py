@@ -26,7 +26,9 @@ def display(values: Any, variable: Measured, *, difference: bool = False) -> Any
     if not _converts(variable):
         return values
     shown = units.convert(values, variable.unit, variable.display_unit)
-    return shown - units.convert(0.0, variable.unit, variable.display_unit) if difference else shown
+    if difference:
+        return shown - units.convert(0.0, variable.unit, variable.display_unit)
+    return shown
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -41,13 +43,17 @@ def value_text(value: float, variable: Measured, *, difference: bool = False, di
         return number(display(value, variable, difference=difference), digits)
     if variable.type == "Boolean":
         return "true" if value else "false"
-    return variable.literals[int(value) - 1] if 1 <= value <= len(variable.literals) else str(int(value))
+    if 1 <= value <= len(variable.literals):
+        return variable.literals[int(value) - 1]
+    return str(int(value))
 
 
 def quantity(value: float, variable: Measured, *, difference: bool = False, digits: int = 6) -> str:
     """Such as "60 mm"."""
     text = value_text(value, variable, difference=difference, digits=digits)
-    return text if math.isnan(value) else f"{text} {display_unit(variable)}".rstrip()
+    if math.isnan(value):
+        return text
+    return f"{text} {display_unit(variable)}".rstrip()
 
 
 def heading(name: str, variable: Measured) -> str:

@@ -42,9 +42,12 @@ def _unit(scale: float = 1.0, offset: float = 0.0, **exponents: int) -> Unit:
 
 
 ONE = _unit()
-_LARGE = zip(["da", *"hkMGTPEZYRQ"], [1, 2, *range(3, 31, 3)], strict=True)
-_SMALL = zip("dcmunpfazyrq", [-1, -2, *range(-3, -31, -3)], strict=True)
-PREFIXES = dict([*_LARGE, *_SMALL])
+# The power of ten for each prefix. "da" stands before "d", since they are tried in order.
+PREFIXES = {
+    **{"da": 1, "h": 2, "k": 3, "M": 6, "G": 9, "T": 12, "P": 15, "E": 18, "Z": 21, "Y": 24, "R": 27, "Q": 30},
+    **{"d": -1, "c": -2, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15, "a": -18, "z": -21, "y": -24},
+    **{"r": -27, "q": -30},
+}
 WITH_PREFIX = {
     "m": _unit(m=1),
     "g": _unit(1e-3, kg=1),
@@ -109,10 +112,13 @@ WITHOUT_PREFIX = {
 
 
 def unit_of_symbol(symbol: str) -> Unit:
-    if unit := WITHOUT_PREFIX.get(symbol) or WITH_PREFIX.get(symbol):
+    unit = WITHOUT_PREFIX.get(symbol) or WITH_PREFIX.get(symbol)
+    if unit:
         return unit
     for prefix, power in PREFIXES.items():
-        if symbol.startswith(prefix) and (unit := WITH_PREFIX.get(symbol[len(prefix) :])):
+        unit = WITH_PREFIX.get(symbol.removeprefix(prefix))
+        if unit:
+            # Exact fractions keep "mg" from becoming 1.0000000000000002e-06.
             return Unit(unit.dimension, float(Fraction(str(unit.scale)) * Fraction(10) ** power))
     return _ask_pint(symbol)
 

@@ -12,7 +12,9 @@ from eqdsl.base.unit_symbols import BASE_SYMBOLS, ONE, Unit, unit_of_symbol
 
 __all__ = ["DIFFERENCE", "ONE", "Unit", "convert", "format_dimension", "parse_quantity", "parse_unit"]
 
-LONGEST_UNIT = 100
+DIFFERENCE = "Δ"  # before a unit to convert to, it leaves out the offset
+LONGEST_UNIT = 100  # characters
+# Replacements that turn common usage into Modelica's spelling, in order.
 SPELLINGS = (
     (r"[−–]", "-"),
     (r"[⁄∕]|\s+per\s+", "/"),
@@ -31,6 +33,7 @@ SPELLINGS = (
 SYMBOL = re.compile(r"(?:mm|cm|in|ft)_?H2O|%RH|%|[^\W\d]+")
 EXPONENT = re.compile(r"\^?\(([+-]?\d+(?:/[1-9]\d*)?)\)|\^([+-]?\d+(?:\.\d+)?)|([+-]?\d+)")
 QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*(.*?)\s*", re.DOTALL)
+# How messages write a dimension. Of two with the same dimension, the first is taken.
 FAMILIAR = (
     "1 m kg s A K mol cd N Pa J W C V F Ohm S Wb T H m/s m/s2 kg/s Pa.s J/K W/K K/W J/kg W/kg J/(kg.K) W/m "
     "W/m2 W/m3 W/(m.K) W/(m2.K) J/(m3.K) J/mol J/(mol.K) N/m N.s N.s/m J.s Pa/s Pa/m Pa/K 1/Pa W/s V/m V/s "
@@ -59,7 +62,8 @@ def parse_unit(text: str) -> Unit:
 
 def format_dimension(dimension: Sequence[Fraction | int]) -> str:
     """The shortest familiar way to write a dimension, which `parse_unit` reads back."""
-    if familiar := _familiar().get(tuple(dimension)):
+    familiar = _familiar().get(tuple(dimension))
+    if familiar:
         return familiar
     exponents = dict(zip(BASE_SYMBOLS, dimension, strict=True))
     order = ("kg", "mol", "A", "cd", "m", "s", "K")
@@ -68,10 +72,9 @@ def format_dimension(dimension: Sequence[Fraction | int]) -> str:
     numerator = ".".join(above) or "1"
     if not below:
         return numerator
-    return f"{numerator}/{below[0]}" if len(below) == 1 else f"{numerator}/({'.'.join(below)})"
-
-
-DIFFERENCE = "Δ"  # before a unit to convert to, it leaves out the offset
+    if len(below) == 1:
+        return f"{numerator}/{below[0]}"
+    return f"{numerator}/({'.'.join(below)})"
 
 
 def convert(value: Any, from_text: str, to_text: str) -> Any:
@@ -86,7 +89,8 @@ def convert(value: Any, from_text: str, to_text: str) -> Any:
         return value
     source = parse_unit(from_text)
     target = parse_unit(to_text) if to_text else Unit(source.dimension)
-    if cause := _mismatch(from_text, to_text, source, target):
+    cause = _mismatch(from_text, to_text, source, target)
+    if cause:
         raise ValueError(f"cannot convert '{from_text}' to '{to_text}': {cause}")
     # 1000 is exact and 0.001 is not, so dividing gives the number a person would write.
     divisor = target.scale / source.scale
@@ -111,8 +115,7 @@ def _mismatch(from_text: str, to_text: str, source: Unit, target: Unit) -> str:
     if source.dimension != target.dimension:
         if from_text in ("C", "F") and format_dimension(target.dimension) == "K":
             return f"'{from_text}' is an electrical unit, and the temperature is written 'deg{from_text}'"
-        one, other = format_dimension(source.dimension), format_dimension(target.dimension)
-        return f"one measures {one}, the other {other}"
+        return f"one measures {format_dimension(source.dimension)}, the other {format_dimension(target.dimension)}"
     for cycles, angle in ((from_text, to_text), (to_text, from_text)):
         if cycles.endswith("Hz") and re.search("rad|rev|rpm|deg", _plain(angle)):
             return "one counts cycles and the other angle, so a factor of 2 pi is in doubt"
@@ -130,7 +133,9 @@ def _plain(text: str) -> str:
 def _power(symbol: str, exponent: Fraction | int) -> str:
     if exponent == 1:
         return symbol
-    return f"{symbol}{exponent}" if exponent.denominator == 1 else f"{symbol}({exponent})"
+    if exponent.denominator == 1:
+        return f"{symbol}{exponent}"
+    return f"{symbol}({exponent})"
 
 
 @cache
@@ -177,7 +182,8 @@ class _Parser:
             return ONE
         else:
             unit = self.symbol(below)
-        if match := EXPONENT.match(self.rest):
+        match = EXPONENT.match(self.rest)
+        if match:
             self.take(match[0])
             return unit ** Fraction(match[1] or match[2] or match[3])
         return unit

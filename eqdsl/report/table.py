@@ -87,9 +87,15 @@ class Report:
         raise NotImplementedError
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
+        """Writes the result as a CSV file, in SI units, as `-o` does.
+
+        Args:
+            path: The file. It is replaced only once the new one is complete.
+        """
         files.write_csv(path, *self.records())
 
     def to_pandas(self) -> Any:
+        """The rows of `write_csv` as a pandas DataFrame."""
         try:
             import pandas
         except ImportError:
@@ -106,7 +112,12 @@ class Report:
     def __rich__(self) -> Any:
         from rich.console import Group
 
-        return Group(*[part for table in self.tables() for part in ("", table.__rich__())][1:])
+        parts: list[Any] = []
+        for table in self.tables():
+            if parts:
+                parts.append("")
+            parts.append(table.__rich__())
+        return Group(*parts)
 
     def _repr_html_(self) -> str:
         return "".join(table._repr_html_() for table in self.tables())
@@ -122,10 +133,16 @@ def json_ready(data: Any) -> Any:
         return {key: json_ready(value) for key, value in data.items()}
     if hasattr(data, "tolist"):
         return json_ready(data.tolist())
-    return [json_ready(item) for item in data] if isinstance(data, Iterable) else str(data)
+    if isinstance(data, Iterable):
+        return [json_ready(item) for item in data]
+    return str(data)
 
 
 def _text(cell: Any) -> str:
-    text = "" if cell is None else number(cell) if isinstance(cell, float) else str(cell)
+    if cell is None:
+        return ""
+    text = number(cell) if isinstance(cell, float) else str(cell)
     # A description comes from a model file, and must not be able to steer a terminal.
-    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
+    if text.isprintable():
+        return text
+    return "".join(character if character.isprintable() else " " for character in text)

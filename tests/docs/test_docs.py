@@ -1,5 +1,11 @@
-"""Runs the code blocks of the README and of each page in docs/, in order, in a folder with the models."""
+"""Runs the code blocks of the README and of each page in docs/, in order, in a folder with the models.
 
+A `text` block that directly follows a `sh` or `python` block is what that block prints, and is compared with it.
+"""
+
+import contextlib
+import io
+import math
 import os
 import re
 import shutil
@@ -14,9 +20,15 @@ from eqdsl.base.diagnostics import Source
 from eqdsl.syntax.parse import parse
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+README = ROOT / "README.md"
+PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([^)#:\s]*)(?:#([^)\s]*))?\)")
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
+GAP = "..."  # a line of its own that stands for any lines
+# The last digits of a printed number differ between machines.
+RELATIVE_TOLERANCE = 1e-3
+ABSOLUTE_TOLERANCE = 1e-9
 
 
 def run_modelica(code, _):
@@ -28,7 +40,9 @@ def run_modelica(code, _):
 
 
 def run_python(code, namespace):
-    exec(code, namespace)
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        exec(code, namespace)
+    return printed.getvalue()
 
 
 def run_shell(code, _):
@@ -37,10 +51,12 @@ def run_shell(code, _):
     done = subprocess.run(
         ["bash", "-e", "-o", "pipefail", "-c", script],
         env=os.environ | {"PATH": path},
-        capture_output=True,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         text=True,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout
+    return done.stdout
 
 
 def save(code, info):
@@ -52,26 +68,73 @@ def save(code, info):
 RUNNERS = {"modelica": run_modelica, "python": run_python, "sh": run_shell}
 
 
+def lines_of(text):
+    """Without blank lines, and without the widths of a table's columns."""
+    lines = (re.sub(r"-{2,}", "--", " ".join(line.split())) for line in text.splitlines())
+    return [line for line in lines if line]
+
+
+def is_same_line(shown, printed):
+    shown_parts = NUMBER.split(shown)
+    printed_parts = NUMBER.split(printed)
+    if shown_parts[::2] != printed_parts[::2]:
+        return False
+    pairs = zip(map(float, shown_parts[1::2]), map(float, printed_parts[1::2]), strict=True)
+    return all(math.isclose(*pair, rel_tol=RELATIVE_TOLERANCE, abs_tol=ABSOLUTE_TOLERANCE) for pair in pairs)
+
+
+def is_same_output(shown, printed):
+    if not shown:
+        return not printed
+    if shown[0] == GAP:
+        return any(is_same_output(shown[1:], printed[skipped:]) for skipped in range(len(printed) + 1))
+    return bool(printed) and is_same_line(shown[0], printed[0]) and is_same_output(shown[1:], printed[1:])
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
-def test_every_block_runs(page, tmp_path, monkeypatch):
+def test_every_block_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "page"}
+    text = page.read_text(encoding="utf-8")
+    namespace = {"__name__": "page"}
+    printed = None
+    previous_end = 0
     for block in BLOCK.finditer(text):
         language, info, code = block.groups()
+        follows_directly = not text[previous_end : block.start()].strip()
+        previous_end = block.end()
         try:
+            if language == "text" and follows_directly and printed is not None:
+                assert is_same_output(lines_of(code), lines_of(printed)), f"the block prints:\n{printed}"
+            printed = None
             if language in RUNNERS:
-                RUNNERS[language](code, namespace)
+                printed = RUNNERS[language](code, namespace)
             elif language != "text":
                 save(code, info)
         except Exception as error:
-            error.add_note(f"in the block at {page.name}:{text.count(chr(10), 0, block.start()) + 1}")
+            line = text.count("\n", 0, block.start()) + 1
+            error.add_note(f"in the block at {page.name}:{line}")
             raise
+
+
+@pytest.mark.parametrize(
+    ("shown", "printed", "agree"),
+    [
+        ("x  1.2345\n---  --", "x 1.23456\n\n--  -----", True),
+        ("x 1.2345", "x 1.24", False),
+        ("x 1", "y 1", False),
+        ("a\n...\nd", "a\nb\nc\nd", True),
+        ("a", "a\nb", False),
+    ],
+)
+def test_the_comparison_of_outputs(shown, printed, agree):
+    assert is_same_output(lines_of(shown), lines_of(printed)) == agree
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_every_link_leads_somewhere(page):
-    for path, anchor in LINK.findall(re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))):
+    prose = re.sub(r"`[^`\n]*`", "", BLOCK.sub("", page.read_text(encoding="utf-8")))
+    for path, anchor in LINK.findall(prose):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
@@ -80,5 +143,5 @@ def test_every_link_leads_somewhere(page):
 
 
 def test_the_readme_lists_every_page():
-    linked = {path for path, _ in LINK.findall(PAGES[0].read_text(encoding="utf-8"))}
+    linked = {path for path, _ in LINK.findall(README.read_text(encoding="utf-8"))}
     assert {f"docs/{page.name}" for page in PAGES[1:]} <= linked
