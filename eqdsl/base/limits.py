@@ -12,6 +12,7 @@ DEFAULTS = {
     "components": 200_000,  # separately declared components; an array counts once
     "chain": 25_000,  # constants or sizes that each need the next, and the expressions between them
     "unrolling": 20_000,  # loop passes and nested calls in one inlined function call
+    "steps": 100_000,  # of the integrator, within one hundredth of a run
     "sweep_points": 1_000_000,  # points in one sweep
     "output_size": 500_000_000,  # numbers in one result
 }

@@ -43,11 +43,35 @@ def _unit(scale: float = 1.0, offset: float = 0.0, **exponents: int) -> Unit:
 
 ONE = _unit()
 # The power of ten for each prefix. "da" stands before "d", since they are tried in order.
-PREFIXES = {
-    **{"da": 1, "h": 2, "k": 3, "M": 6, "G": 9, "T": 12, "P": 15, "E": 18, "Z": 21, "Y": 24, "R": 27, "Q": 30},
-    **{"d": -1, "c": -2, "m": -3, "u": -6, "n": -9, "p": -12, "f": -15, "a": -18, "z": -21, "y": -24},
-    **{"r": -27, "q": -30},
+LARGE_PREFIXES = {
+    "da": 1,
+    "h": 2,
+    "k": 3,
+    "M": 6,
+    "G": 9,
+    "T": 12,
+    "P": 15,
+    "E": 18,
+    "Z": 21,
+    "Y": 24,
+    "R": 27,
+    "Q": 30,
 }
+SMALL_PREFIXES = {
+    "d": -1,
+    "c": -2,
+    "m": -3,
+    "u": -6,
+    "n": -9,
+    "p": -12,
+    "f": -15,
+    "a": -18,
+    "z": -21,
+    "y": -24,
+    "r": -27,
+    "q": -30,
+}
+PREFIXES = LARGE_PREFIXES | SMALL_PREFIXES
 WITH_PREFIX = {
     "m": _unit(m=1),
     "g": _unit(1e-3, kg=1),
