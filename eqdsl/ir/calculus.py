@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
-from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, nodes_of, pair, rebuild, slot
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, needed_when, nodes_of, pair, rebuild, slot
 
 TEMPLATES_KEPT = 20_000
 
@@ -141,6 +141,33 @@ def switches(expr: Expr) -> tuple[Switch, ...]:
     """
     found = (switch for node in expr.nodes() for switch in node_switches(node))
     return tuple(dict.fromkeys(switch for switch in found if switch.function.op != "const"))
+
+
+@lru_cache(TEMPLATES_KEPT)
+def margins(expr: Expr) -> tuple[Expr, ...]:
+    """Expressions that are negative where a root, a logarithm or the like is outside its domain, inside calls too.
+
+    Each is 1 while the branch that it stands in is not taken.
+    """
+    nodes = expr.nodes()
+    needed = needed_when(nodes, [expr])
+    position = {node: index for index, node in enumerate(nodes)}
+    found = []
+    for node in nodes:
+        for margin in _node_margins(node):
+            for condition, truth in sorted(needed[node], key=lambda item: -position[item[0]]):
+                margin = apply("if", condition, margin, ONE) if truth else apply("if", condition, ONE, margin)
+            found.append(margin)
+    return tuple(dict.fromkeys(margin for margin in found if margin.op != "const"))
+
+
+def _node_margins(node: Expr) -> Sequence[Expr]:
+    if node.op == "call":
+        return node.value.callee.margins(node.value.number, node.args)
+    domain = node.operation and node.operation.domain
+    if domain and domain.margin:
+        return [domain.margin(*node.args)]
+    return ()
 
 
 @lru_cache(TEMPLATES_KEPT)

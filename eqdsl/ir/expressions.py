@@ -18,7 +18,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -79,6 +79,14 @@ class Callee(ABC):
     def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
         """The kinks and jumps of one result."""
         return ()
+
+    def margins(self, output: int, operands: Sequence[Expr]) -> Sequence[Expr]:
+        """Expressions that are negative where the operands are outside the domain of one result."""
+        return ()
+
+    def skippable(self) -> Callee | None:
+        """For a costly callee, its twin with one more operand in front. If that is false, the twin gives zeros."""
+        return None
 
     def fault(self, output: int, operands: Sequence[Any]) -> str:
         """In words, why a result is not finite for these numbers."""
@@ -155,7 +163,7 @@ class Expr:
     def evaluate_nodes(self, slots: Any, read_block: BlockReader | None = None) -> dict[Expr, Any]:
         """As `evaluate`, with the value of every node."""
         with np.errstate(all="ignore"):
-            return interpret(self.nodes(), NUMPY, slots, read_block)
+            return interpret([self], NUMPY, slots, read_block)
 
     def format(self, names: Sequence[str] | None = None) -> str:
         """Fully bracketed text, with these names for the slots."""
@@ -364,12 +372,62 @@ NUMPY = Arithmetic(
 )
 
 
+Conditions = frozenset[tuple[Expr, bool]]  # conditions, each with the truth value that it must have
+
+
+def needed_when(nodes: Sequence[Expr], roots: Iterable[Expr]) -> dict[Expr, Conditions]:
+    """For each node, conditions that hold whenever its value matters: those of the branches round all its uses.
+
+    `nodes` is `nodes_of(roots)`. A condition always comes earlier in it than the nodes that it guards.
+    """
+    needed: dict[Expr, Conditions] = dict.fromkeys(roots, frozenset())
+    for node in reversed(nodes):
+        for position, operand in enumerate(node.args):
+            conditions = needed[node]
+            if position and node.op in ("if", "and", "or"):
+                truth = position == 1 and node.op != "or"
+                conditions |= {(node.args[0], truth)}
+            known = needed.setdefault(operand, conditions)
+            if known is not conditions:
+                needed[operand] = known & conditions
+    return needed
+
+
+CallKey = tuple[Callee, tuple[Expr, ...]]  # what the nodes for the several results of one call have in common
+
+
+def _call_conditions(nodes: Sequence[Expr], roots: Sequence[Expr]) -> dict[CallKey, list[tuple[Expr, bool]]]:
+    """For each call, the conditions that hold whenever one of its results matters, in the order of the nodes."""
+    needed = needed_when(nodes, roots)
+    common: dict[CallKey, Conditions] = {}
+    for node in nodes:
+        if node.op == "call":
+            key = (node.value.callee, node.args)
+            common[key] = common.get(key, needed[node]) & needed[node]
+    position = {node: index for index, node in enumerate(nodes)}
+    return {key: sorted(found, key=lambda item: (position[item[0]], item[1])) for key, found in common.items()}
+
+
 def interpret(
-    nodes: Iterable[Expr], arithmetic: Arithmetic, slots: Any, read_block: BlockReader | None = None
+    roots: Sequence[Expr], arithmetic: Arithmetic, slots: Any, read_block: BlockReader | None = None
 ) -> dict[Expr, Any]:
-    """The value of each node, given operands first. Nodes for several results of one call share that call."""
+    """The value of each node. Both sides of an `if` are computed, but not a costly call that is not needed."""
+    nodes = roots[0].nodes() if len(roots) == 1 else nodes_of(roots)
     values: dict[Expr, Any] = {}
-    calls: dict[tuple[Callee, tuple[Expr, ...]], Sequence[Any]] = {}
+    calls: dict[CallKey, Sequence[Any]] = {}
+    conditions = cache(lambda: _call_conditions(nodes, roots))
+
+    def make_call(key: CallKey, operands: list[Any]) -> Sequence[Any]:
+        callee = key[0]
+        skippable = callee.skippable()
+        if skippable is None or not conditions()[key]:
+            return arithmetic.call(callee, operands)
+        is_needed = arithmetic.constant(1.0)
+        for condition, truth in conditions()[key]:
+            holds = values[condition] if truth else arithmetic.operations["not"](values[condition])
+            is_needed = arithmetic.operations["and"](is_needed, holds)
+        return arithmetic.call(skippable, [is_needed, *operands])
+
     for node in nodes:
         operands = [values[operand] for operand in node.args]
         if node.op in arithmetic.operations:
@@ -381,7 +439,7 @@ def interpret(
         elif node.op == "call":
             key = (node.value.callee, node.args)
             if key not in calls:
-                calls[key] = arithmetic.call(node.value.callee, operands)
+                calls[key] = make_call(key, operands)
             values[node] = calls[key][node.value.number]
         elif node.op == "block" and read_block:
             values[node] = read_block(node.args[0].value, node.value)
@@ -425,3 +483,15 @@ def from_records(records: Iterable[Record]) -> list[Expr]:
 
 def _unpickle(records: list[Record]) -> Expr:
     return from_records(records)[-1]
+
+
+class Exprs(tuple[Expr, ...]):
+    """Expressions that share many nodes, which are then pickled only once."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle_all, to_records(self)
+
+
+def _unpickle_all(records: list[Record], roots: list[int]) -> Exprs:
+    nodes = from_records(records)
+    return Exprs(nodes[position] for position in roots)

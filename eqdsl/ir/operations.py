@@ -55,6 +55,8 @@ class Domain:
     operands: tuple[int, ...]  # those that can be at fault
     cause: Callable[..., str]  # the fault in words, from the values of all operands
     remedy: str = "keep the argument in range, with other parameters or start values, or a guard such as max(x, 0)"
+    # From the operands, an expression that is negative outside the domain. None if no region is excluded.
+    margin: Callable[..., Term] | None = None
 
 
 @dataclass(frozen=True)
@@ -156,17 +158,22 @@ def _power_fault(base: float, exponent: float) -> str:
     return "overflow"
 
 
+def _power_margin(base: Term, exponent: Term) -> Term:
+    is_whole = _apply("eq", _apply("floor", exponent), exponent)
+    return _apply("if", is_whole, 1, base)
+
+
 def _not_negative(name: str) -> Domain:
     def cause(argument: float) -> str:
         if argument == 0:
             return f"{name} of zero"
         return f"{name} of a negative number ({argument:.6g})"
 
-    return Domain((0,), cause)
+    return Domain((0,), cause, margin=lambda x: x)
 
 
 def _within_one(name: str) -> Domain:
-    return Domain((0,), lambda argument: f"{name} of {argument:.12g}, which is outside -1 to 1,")
+    return Domain((0,), lambda x: f"{name} of {x:.12g}, which is outside -1 to 1,", margin=lambda x: 1 - x**2)
 
 
 _OVERFLOWS = Domain((0,), lambda _: "overflow")
@@ -278,7 +285,7 @@ _ARITHMETIC = (
         casadi=_casadi_power,
         unit=UnitRule.POWER,
         partials=(_power_slope_in_base, _power_slope_in_exponent),
-        domain=Domain((0, 1), _power_fault),
+        domain=Domain((0, 1), _power_fault, margin=_power_margin),
         infix="^",
     ),
 )

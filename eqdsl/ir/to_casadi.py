@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from eqdsl.ir.expressions import Arithmetic, BlockReader, Expr, interpret, nodes_of
+from eqdsl.ir.expressions import Arithmetic, BlockReader, Expr, interpret
 from eqdsl.ir.operations import OPERATIONS
 
 
@@ -27,6 +27,5 @@ def lower(exprs: Sequence[Expr], slots: Any, read_block: BlockReader | None = No
 
     A result that reads no slot is a scalar, however many rows the slots have.
     """
-    nodes = exprs[0].nodes() if len(exprs) == 1 else nodes_of(exprs)
-    values = interpret(nodes, CASADI, slots, read_block)
+    values = interpret(exprs, CASADI, slots, read_block)
     return [values[expr] for expr in exprs]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from eqdsl.ir.arena import Arena, Variability
-from eqdsl.ir.calculus import dependence, derivative, gradient, switches
+from eqdsl.ir.calculus import dependence, derivative, gradient, margins, switches
 from eqdsl.ir.expressions import ONE, Callee, apply, block, call, const, slot
 from eqdsl.ir.families import Family
 from eqdsl.ir.operations import OPERATIONS, Break
@@ -101,3 +101,9 @@ def test_a_call_has_any_number_of_operands_and_reads_a_block():
     assert family.evaluate(np.arange(11.0)).tolist() == [3 * 24, 3 * 28]
     assert family.evaluate(np.arange(11.0), derivative(expr, {2: ONE})).tolist() == [3, 3]
     assert dependence(expr).smooth == {1, 2, 3, 4}
+
+
+def test_a_margin_is_negative_only_where_its_branch_is_taken():
+    expr = apply("if", apply("lt", const(0), slot(0)), apply("log", slot(1)), slot(1) ** 3)
+    [margin] = margins(expr)
+    assert [margin.evaluate(point) for point in ([1, -2], [-1, -2], [1, 3])] == [-2, 1, 3]
