@@ -21,8 +21,7 @@ from eqdsl.flatten.equations import connections, design, variables
 from eqdsl.flatten.equations.sections import read_section
 from eqdsl.flatten.evaluate import expressions, references
 from eqdsl.flatten.functions import calls
-from eqdsl.flatten.instances import batches, bindings, components, static
-from eqdsl.flatten.instances.given import check_used
+from eqdsl.flatten.instances import batches, bindings, components, given, static
 from eqdsl.flatten.instances.split import Split
 from eqdsl.flatten.packing import pack
 from eqdsl.flatten.state.built import Components, Composite, Leaf
@@ -151,7 +150,7 @@ def _read(context: Context, top: Instance, built: list[Instance | Leaf]) -> dict
     for section, scope in sections:
         read_section(section, scope)
     if not context.findings.errors.found:
-        check_used(context, [leaf.variable for leaf in leaves], top.frames[0].definition)
+        given.check_all_used(context, [leaf.variable for leaf in leaves], top.frames[0].definition)
     return choices
 
 

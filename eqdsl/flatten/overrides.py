@@ -1,4 +1,4 @@
-"""Parameter values given from outside the model: numbers, arrays, or text such as "60 mm"."""
+"""Reads values that are given from outside the model: numbers, arrays, or text such as "60 mm"."""
 
 from __future__ import annotations
 
@@ -9,20 +9,30 @@ import numpy as np
 from eqdsl.base import units
 from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.ir.model import Variable
+from eqdsl.ir.model import Flag, Variable
+
+TRUTH_OF_TEXT = {"true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
+EXAMPLES = {"Boolean": "true or false", "Integer": "a whole number", "Real": "a number", "String": "a text"}
 
 
 def numbers_for(variable: Variable, name: str, given: Any, shape: tuple[int, ...]) -> Array:
-    """The given value as numbers in the variable's own unit, for elements of this shape."""
-    if "parameter" not in variable.flags and "top" not in variable.flags:
-        what = "a constant" if "constant" in variable.flags else "a variable"
-        remedy = "only parameters can be set; declare one, and bind a start value or an input to it: g(G = G)"
-        raise EqdslError(f"'{name}' is {what}, not a parameter", variable.span, remedy)
-    if "final" in variable.flags:
+    """The value given for a parameter or an input, in its own unit, for elements of this shape."""
+    if Flag.CONSTANT in variable.flags and Flag.PARAMETER not in variable.flags:
+        remedy = "only parameters can be set; declare it as one"
+        raise EqdslError(f"'{name}' is a constant, not a parameter", variable.span, remedy)
+    if not variable.flags & {Flag.PARAMETER, Flag.TOP}:
+        remedy = f"set its start value, as in {name}.start=..., or bind it to a parameter: g(G = G)"
+        raise EqdslError(f"'{name}' is a variable, not a parameter", variable.span, remedy)
+    if Flag.FINAL in variable.flags:
         raise EqdslError(f"'{name}' is final and cannot be set", variable.span, "set what it depends on")
+    return converted(variable, name, given, shape)
+
+
+def converted(variable: Variable, name: str, given: Any, shape: tuple[int, ...]) -> Array:
+    """The given value in the type and unit of the variable, for elements of this shape."""
     try:
-        items = np.array(nested_lists(given) if variable.type != "String" else given, dtype=object)
-        numbers = np.array([_number(variable, item) for item in items.flat]).reshape(items.shape)
+        items = np.array(given if variable.type == "String" else nested_lists(given), dtype=object)
+        numbers = np.array([_item(variable, item) for item in items.flat]).reshape(items.shape)
         if numbers.shape != shape[len(shape) - numbers.ndim :]:
             raise ValueError(f"it has size {list(shape)}, and the value has size {list(numbers.shape)}")
     except (ValueError, TypeError, OverflowError) as error:
@@ -32,49 +42,83 @@ def numbers_for(variable: Variable, name: str, given: Any, shape: tuple[int, ...
 
 
 def _example(variable: Variable) -> str:
-    examples = {"Boolean": "true or false", "Integer": "a whole number", "Real": "a number"}
-    unit = f" in {variable.unit}, or with another unit of that kind" if variable.unit not in ("", "1") else ""
-    return examples.get(variable.type, f"one of {', '.join(variable.literals)}") + unit
+    example = EXAMPLES.get(variable.type, f"one of {', '.join(variable.literals)}")
+    if variable.unit in ("", "1"):
+        return example
+    return f"{example} in {variable.unit}, or with another unit of that kind"
 
 
 def nested_lists(given: Any) -> Any:
-    """Reads "{1, 2}" and "[1, 2; 3, 4]" into lists of text."""
-    if not isinstance(given, str) or not given.strip().startswith(("{", "[")):
+    """Reads "{1, 2}" and "[1, 2; 3, 4]" into lists of text. Anything else stays as it is."""
+    if not isinstance(given, str):
         return given
     text = given.strip()
-    if text[0] == "[" and ";" in text:
+    if not text.startswith(("{", "[")):
+        return given
+    if text.startswith("[") and ";" in text:
         return [row.split(",") for row in text[1:-1].split(";")]
-    items, depth, start = [], 0, 1
-    for position, character in enumerate(text):
-        depth += (character in "{[") - (character in "}]")
-        if (character == "," and depth == 1) or depth == 0:
-            items.append(nested_lists(text[start:position]))
-            start = position + 1
-    if depth or start != len(text):
+    if not text.endswith(("}", "]")):
         raise ValueError("its brackets do not match")
-    return items
+    return [nested_lists(item) for item in split_outside_brackets(text[1:-1])]
 
 
-def _number(variable: Variable, item: Any) -> Any:
-    text = item.strip() if isinstance(item, str) else None
+def split_outside_brackets(text: str, separator: str = ",") -> list[str]:
+    """Raises ValueError if the brackets do not match."""
+    items = []
+    depth = 0
+    start = 0
+    for position, character in enumerate(text):
+        if character in "{[(":
+            depth += 1
+        elif character in "}])":
+            depth -= 1
+        elif character == separator and depth == 0:
+            items.append(text[start:position])
+            start = position + 1
+        if depth < 0:
+            break
+    if depth:
+        raise ValueError("its brackets do not match")
+    return [*items, text[start:]]
+
+
+def _item(variable: Variable, item: Any) -> float | str:
     if variable.type == "String":
         return str(item).strip('"')
+    if isinstance(item, str):
+        item = item.strip()
     if variable.type == "Boolean":
-        truth = {"true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}.get(text.lower()) if text is not None else item
-        if truth not in (0, 1):
-            raise ValueError("it is a Boolean")
-        return float(truth)
-    if variable.literals and text is not None:
-        literal = text.rpartition(".")[2]
-        if literal not in variable.literals:
-            raise ValueError(suggest(literal, variable.literals) or "there is no such choice")
-        return variable.literals.index(literal) + 1.0
-    number, unit = (float(item), "") if text is None else units.parse_quantity(text)
-    number = float(units.convert(number, unit, variable.target_unit))
+        return _truth(item)
+    if variable.literals and isinstance(item, str):
+        return _ordinal(item, variable.literals)
+    number = _number(item, variable.target_unit)
+    if variable.type != "Real" and number != round(number):
+        raise ValueError(f"it is {variable.type}")
+    if variable.literals and not 1 <= number <= len(variable.literals):
+        raise ValueError(f"it is {variable.type}")
+    return number
+
+
+def _truth(item: Any) -> float:
+    if isinstance(item, str):
+        item = TRUTH_OF_TEXT.get(item.lower())
+    if item not in (0, 1):
+        raise ValueError("it is a Boolean")
+    return float(item)
+
+
+def _ordinal(text: str, literals: tuple[str, ...]) -> float:
+    literal = text.rpartition(".")[2]
+    if literal not in literals:
+        raise ValueError(suggest(literal, literals) or "there is no such choice")
+    return literals.index(literal) + 1.0
+
+
+def _number(item: Any, target_unit: str) -> float:
+    unit = ""
+    if isinstance(item, str):
+        item, unit = units.parse_quantity(item)
+    number = float(units.convert(float(item), unit, target_unit))
     if not np.isfinite(number):
         raise ValueError("it is not a finite number")
-    if variable.type != "Real" and (
-        number != round(number) or variable.literals and not 1 <= number <= len(variable.literals)
-    ):
-        raise ValueError(f"it is {variable.type}")
     return number

@@ -73,7 +73,7 @@ def pack(
         "bindings",
     )
     groups: dict[str, Any] = {name: packer.category(name) for name in categories}
-    attributes = {name: packer.category(name) for name in variables.NUMERIC_ATTRIBUTES}
+    attributes = {name.value: packer.category(name) for name in variables.NUMERIC_ATTRIBUTES}
     decisions = packer.decisions()
     kinds = np.full(context.symbols.count, Kind.PARAMETER, np.int8)
     fixed, state_select = (
@@ -122,7 +122,7 @@ def _declared(
                     len(instance.path),
                     Step(member.element.name),
                     built.row,
-                    context.components.batch_sizes[place.batch],
+                    len(context.components.batch_names[place.batch]),
                 )
             for child in built.instances:
                 yield from _declared(context, child, inner)

@@ -1,10 +1,14 @@
 """Finds classes on disk. Nothing is read until a name asks for it."""
 
+from __future__ import annotations
+
+import hashlib
 import os
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 from eqdsl.base.bundled import library_folder
 from eqdsl.base.diagnostics import EqdslError, Source
@@ -13,6 +17,14 @@ from eqdsl.syntax import tree
 from eqdsl.syntax.parse import parse
 
 SUFFIXES = (".eqm", ".mo")
+MAX_PARSED_FILES = 512  # kept in memory, for all loaders together
+
+
+class Location(NamedTuple):
+    """Where a class is stored."""
+
+    file: Path | None  # None for a folder without a package file
+    folder: Path | None  # holds its members, if it is a package stored as a folder
 
 
 @dataclass(frozen=True)
@@ -23,58 +35,123 @@ class Stored:
     folder: Path | None = None
 
 
+@dataclass
+class Footprint:
+    """All that a loader has learned from the disk. What was compiled from it holds while all this is still true."""
+
+    # Where each name was found, or None: by the package's folder (None at the top level) and the name.
+    searches: dict[tuple[Path | None, str], Location | None] = field(default_factory=dict)
+    digests: dict[Path, str | None] = field(default_factory=dict)  # of each file; None if it could not be read
+
+
+def parse_once(source: Source) -> tree.File:
+    """Parses a file, unless the same text has been parsed under the same path before."""
+    return _parsed(source.path, source.text)
+
+
+@lru_cache(maxsize=MAX_PARSED_FILES)
+def _parsed(path: str, text: str) -> tree.File:
+    return parse(Source(path, text))
+
+
 class Loader:
     """Keeps what it has read, so that recompiling a model never sees a file that has changed meanwhile."""
 
-    def __init__(self, beside: Path | None, libraries: Iterable[str | os.PathLike[str]] = ()) -> None:
-        folders = [Path(folder) for folder in libraries]
-        for folder in folders:
+    def __init__(
+        self,
+        beside: Path | None,
+        libraries: Iterable[str | os.PathLike[str]] = (),
+        parser: Callable[[Source], tree.File] = parse_once,
+    ) -> None:
+        """Looks in the folder `beside`, the libraries, MODELICAPATH and the bundled library, in this order."""
+        self.roots = [beside] if beside else []
+        for folder in map(Path, libraries):
             if not folder.is_dir():
                 raise EqdslError(f"the library folder '{folder}' does not exist", None, "check the path")
-        folders += [Path(folder) for folder in os.environ.get("MODELICAPATH", "").split(os.pathsep) if folder]
-        self.roots = [*([beside] if beside else []), *folders, library_folder()]
-        self._found: dict[tuple[Path, str], Stored | None] = {}
-        self._top_level: dict[str, Stored | None] = {}
+            self.roots.append(folder)
+        self.roots += [Path(folder) for folder in os.environ.get("MODELICAPATH", "").split(os.pathsep) if folder]
+        self.roots.append(library_folder())
+        self.parser = parser
+        self.footprint = Footprint()
+        self._stored: dict[Location, Stored] = {}
 
-    def top_level(self, name: str) -> Stored | None:
-        if name not in self._top_level:
-            self._top_level[name] = self._search(name)
-        return self._top_level[name]
-
-    def _search(self, name: str) -> Stored | None:
-        for root in self.roots:
-            # A root may lie inside the package, not only above it.
-            around = (root.resolve(), *root.resolve().parents)
-            own = next((path for path in around if path.name.split(" ")[0] == name and _package_file(path)), None)
-            if found := self.member(own.parent if own else root, name):
-                return found
-        return None
-
-    def member(self, folder: Path, name: str) -> Stored | None:
-        if (folder, name) not in self._found:
-            self._found[folder, name] = _find(folder, name)
-        return self._found[folder, name]
+    def find(self, name: str, folder: Path | None = None) -> Stored | None:
+        """The class of this name in a package's folder, or at the top level."""
+        searches = self.footprint.searches
+        if (folder, name) not in searches:
+            searches[folder, name] = self._locate(name, folder)
+        location = searches[folder, name]
+        if location is None:
+            return None
+        if location not in self._stored:
+            self._stored[location] = Stored(self._read_class(name, location), location.folder)
+        return self._stored[location]
 
     def names(self, folder: Path | None = None) -> list[str]:
         """What could be found in a folder, or at the top level."""
-        entries = [entry for root in ([folder] if folder else self.roots) for entry in _entries(root)]
+        folders = [folder] if folder else self.roots
+        entries = [entry for each in folders for entry in _entries(each)]
         return [entry.stem for entry in entries if entry.suffix in SUFFIXES or _package_file(entry)]
 
+    def record(self, path: Path) -> None:
+        """Notes that the model depends on a file. Call it before reading the file."""
+        self.footprint.digests.setdefault(path, _digest(path))
 
-def _find(folder: Path, name: str) -> Stored | None:
+    def still_finds(self, footprint: Footprint) -> bool:
+        """Whether this loader would find and read exactly what another one did. Nothing is parsed."""
+        for (folder, name), location in footprint.searches.items():
+            if self._locate(name, folder) != location:
+                return False
+        return all(_digest(path) == digest for path, digest in footprint.digests.items())
+
+    def _locate(self, name: str, folder: Path | None) -> Location | None:
+        if folder:
+            return _locate_in(folder, name)
+        for root in self.roots:
+            if location := _locate_in(_folder_above(root, name), name):
+                return location
+        return None
+
+    def _read_class(self, name: str, location: Location) -> tree.Class:
+        if location.file is None:
+            return parse(Source(str(location.folder), f"package {name} end {name};")).classes[0]
+        self.record(location.file)
+        classes = self.parser(read_source(location.file)).classes
+        for definition in classes:
+            if definition.name == name:
+                definition.neighbours = [other for other in classes if other is not definition]
+                return definition
+        span = classes[0].span if classes else None
+        raise EqdslError(f"{location.file} holds no class '{name}'", span, "name the file after its class")
+
+
+def _folder_above(root: Path, package: str) -> Path:
+    """The folder to look for a package in. A root may lie inside the package, not only above it."""
+    resolved = root.resolve()
+    for path in (resolved, *resolved.parents):
+        if _package_name(path) == package and _package_file(path):
+            return path.parent
+    return root
+
+
+def _package_name(folder: Path) -> str:
+    """A library's folder often carries its version, as in "Modelica 4.0.0"."""
+    return folder.name.split(" ")[0]
+
+
+def _locate_in(folder: Path, name: str) -> Location | None:
     if not name.isidentifier():
         return None
-    entries = {entry.name: entry for entry in _entries(folder)}  # exact case, on any file system
+    entries = {entry.name: entry for entry in _entries(folder)}  # for the exact case, on any file system
     for suffix in SUFFIXES:
         if name + suffix in entries:
-            return Stored(_class_in(entries[name + suffix], name))
-    # A library's folder often carries its version: "Modelica 4.0.0".
-    folders = [path for entry, path in entries.items() if entry.split(" ")[0] == name and os.path.isdir(path)]
-    for path in sorted(folders, key=lambda path: (path.name == name, path.name), reverse=True):
-        if file := _package_file(path):
-            return Stored(_class_in(file, name), path)
-        if any(entry.suffix in SUFFIXES for entry in _entries(path)):
-            return Stored(parse(Source(str(path), f"package {name} end {name};")).classes[0], path)
+            return Location(entries[name + suffix], None)
+    folders = [path for path in entries.values() if _package_name(path) == name and os.path.isdir(path)]
+    folders.sort(key=lambda path: (path.name == name, path.name), reverse=True)  # the plain name, then the latest
+    for path in folders:
+        file = _package_file(path)
+        if file or any(entry.suffix in SUFFIXES for entry in _entries(path)):
+            return Location(file, path)
     return None
 
 
@@ -86,21 +163,18 @@ def _entries(folder: Path) -> list[Path]:
 
 
 def _package_file(folder: Path) -> Path | None:
-    files = (folder / f"package{suffix}" for suffix in SUFFIXES)
-    return next((file for file in files if os.path.isfile(file)), None)
+    for suffix in SUFFIXES:
+        file = folder / f"package{suffix}"
+        if os.path.isfile(file):
+            return file
+    return None
 
 
-def _class_in(path: Path, name: str) -> tree.Class:
-    source = read_source(path)
-    classes = _parsed(source.path, source.text).classes
-    for definition in classes:
-        if definition.name == name:
-            definition.neighbours = [other for other in classes if other is not definition]
-            return definition
-    span = classes[0].span if classes else None
-    raise EqdslError(f"{path} holds no class '{name}'", span, "name the file after its class")
-
-
-@lru_cache(maxsize=512)
-def _parsed(path: str, text: str) -> tree.File:
-    return parse(Source(path, text))
+def _digest(path: Path) -> str | None:
+    if not os.path.isfile(path):
+        return None
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError:
+        return None

@@ -39,6 +39,11 @@ class Reference(Expression):
         return ".".join(part.name for part in self.parts)
 
 
+def name_at(span: Span, name: str) -> Reference:
+    """A plain name that is not in the text, blamed on this place."""
+    return Reference(span, (Part(span, name),))
+
+
 class Iterator(Node):
     span: Span
     name: str
@@ -60,6 +65,24 @@ class Binary(Expression):
     operator: str
     left: Expression
     right: Expression
+
+    def chain(self) -> list[Binary]:
+        """The operations down the left side, the first to be done first. A long sum is such a chain."""
+        links = [self]
+        while isinstance(links[-1].left, Binary):
+            links.append(links[-1].left)
+        return links[::-1]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Pickles the chain as a list, since a long one is too deep for pickle's recursion."""
+        links = self.chain()
+        return _from_chain, (links[0].left, [(link.span, link.operator, link.right) for link in links])
+
+
+def _from_chain(left: Expression, links: list[tuple[Span, str, Expression]]) -> Expression:
+    for span, operator, right in links:
+        left = Binary(span, operator, left, right)
+    return left
 
 
 class IfExpression(Expression):

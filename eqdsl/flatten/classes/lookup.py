@@ -24,7 +24,7 @@ HABITS = {
 def member_of(instance: Instance, name: str) -> Member | None:
     if name not in instance.members:
         for frame in instance.frames:
-            if frame.folder and (stored := frame.loader.member(frame.folder, name)):
+            if frame.folder and (stored := frame.loader.find(name, frame.folder)):
                 return _adopt(stored, frame)
     return instance.members.get(name)
 
@@ -43,7 +43,7 @@ def lookup(name: str, frame: Frame) -> Member | None:
 def _lookup(name: str, frame: Frame) -> Member | None:
     instance = frame.instance
     if frame.outer is None:
-        stored = None if name in instance.members else frame.loader.top_level(name)
+        stored = None if name in instance.members else frame.loader.find(name)
         return _adopt(stored, frame) if stored else instance.members.get(name)
     if name in frame.names or (frame.folder and member_of(instance, name)):
         return instance.members[name]

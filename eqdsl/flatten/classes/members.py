@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten.values import Shape, Type
-from eqdsl.ir.model import Step
+from eqdsl.ir.model import Step, element_count
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 
@@ -102,6 +101,7 @@ class Instance:
     is_package: bool = False  # a place to look names up in, not a component of the model
     span: Span | None = None  # of its declaration
     kind: str = "model"
+    batch_names: tuple[str, ...] = ()  # of the like components that it is built for, if there are several
     members: dict[str, Member] = field(default_factory=dict, repr=False)
     order: list[Member] = field(default_factory=list, repr=False)  # its components, as declared
     frames: list[Frame] = field(default_factory=list, repr=False)  # its class first, then the bases
@@ -116,7 +116,15 @@ class Instance:
     @property
     def is_batched(self) -> bool:
         """Whether it stands for several separately declared components."""
-        return self.count != math.prod(size for step in self.path for size in step.shape)
+        return self.count != element_count(self.path)
+
+    def paths(self) -> list[tuple[Step, ...]]:
+        """Its path; or one for each component, if it is a batch or lies in one."""
+        for outer in self.lineage():
+            if outer.batch_names:
+                depth = len(outer.path)
+                return [(*self.path[: depth - 1], Step(name), *self.path[depth:]) for name in outer.batch_names]
+        return [self.path]
 
     def lineage(self) -> list[Instance]:
         """This instance and those round it, from the inside out."""

@@ -3,7 +3,7 @@
 from eqdsl.base.diagnostics import Span
 from eqdsl.flatten.classes.members import Resolved
 from eqdsl.flatten.refusals import unsupported
-from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING
+from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING, Type
 from eqdsl.ir.model import STATE_SELECT
 from eqdsl.syntax import tree
 
@@ -22,9 +22,31 @@ end OptimizationSettings;
 PRIMITIVES = {type.name: type for type in (REAL, INTEGER, BOOLEAN, STRING)}
 
 # What the header of an optimization class may set, beside the members of OptimizationSettings.
-OBJECTIVES = ("objective", "objectiveIntegrand")
+OBJECTIVES = ("objective", "maximize", "objectiveIntegrand")
+
+STATE_SELECT_TYPE = Type("StateSelect", STATE_SELECT)
+
+# The attributes of a variable, and their types. None stands for the variable's own type.
+ATTRIBUTES = {
+    "start": None,
+    "fixed": BOOLEAN,
+    "nominal": None,
+    "min": None,
+    "max": None,
+    "unit": STRING,
+    "displayUnit": STRING,
+    "quantity": STRING,
+    "stateSelect": STATE_SELECT_TYPE,
+    "unbounded": BOOLEAN,
+    "free": BOOLEAN,
+    "initialGuess": None,
+}
 
 REFUSED_BASES = {"ExternalObject": "an external object", "Clock": "a clock"}
+
+
+def attribute_type(name: str, variable_type: Type) -> Type:
+    return ATTRIBUTES[name] or variable_type
 
 
 def is_predefined(definition: tree.Class) -> bool:

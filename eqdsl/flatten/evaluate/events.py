@@ -12,7 +12,7 @@ from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.state.scope import Context, Scope
 from eqdsl.flatten.values import BOOLEAN, FALSE, INTEGER, REAL, Type, Value, constant
 from eqdsl.ir.arena import OP_NUMBER, Variability
-from eqdsl.ir.model import INITIAL, TIME, Kind, Origin
+from eqdsl.ir.model import INITIAL, TIME, Flag, Kind, Origin
 from eqdsl.syntax import tree
 
 ONE = constant(1, INTEGER)
@@ -21,7 +21,9 @@ ONE = constant(1, INTEGER)
 def hold(comparison: Value, scope: Scope, span: Span) -> Value:
     """A discrete variable that follows the comparison, but only at events."""
     context = scope.context
-    held = context.symbols.new_hidden(comparison.data, BOOLEAN, Kind.DISCRETE, span, "relation")
+    held = context.symbols.new_hidden(
+        comparison.data, BOOLEAN, Kind.DISCRETE, span, Flag.RELATION, scope.owner_of(comparison)
+    )
     context.output.emit(Category.RELATIONS, context.algebra.pair(held, comparison), Origin(span))
     context.comparisons.update(zip(held.data.ravel().tolist(), comparison.data.ravel().tolist(), strict=True))
     return held
@@ -132,7 +134,9 @@ def _fires(test: tree.Expression, scope: Scope) -> Value:
         condition = scope.condition(item, max_rank=1)
         if context.algebra.variability(condition) == Variability.CONTINUOUS:
             raise EqdslError("a when condition must make events", item.span, "compare outside noEvent and functions")
-        level = context.symbols.new_hidden(condition.data, BOOLEAN, Kind.DISCRETE, item.span, "condition")
+        level = context.symbols.new_hidden(
+            condition.data, BOOLEAN, Kind.DISCRETE, item.span, Flag.CONDITION, scope.owner_of(condition)
+        )
         _define(context, level, condition, item.span)
         context.output.emit(
             Category.INITIAL_EQUATIONS,

@@ -72,7 +72,7 @@ def _join(context: Context, members: list[Member]) -> None:
     context.output.batch_spans[elements[0].span] = [element.span for element in elements]
     joint = replace(elements[0], modification=_joint(context, [element.modification for element in elements]))
     batch = Member(joint, members[0].frame, protected=members[0].protected)
-    context.components.batch_sizes[batch] = len(members)
+    context.components.batch_names[batch] = tuple(member.name for member in members)
     for row, member in enumerate(members):
         context.components.batch_rows[member] = BatchRow(batch, row)
 

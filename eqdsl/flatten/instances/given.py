@@ -1,66 +1,113 @@
-"""Puts the values that are given from outside the model in the place of its own."""
+"""Finds the values and attributes that are given from outside the model, as in `--set tank.T.start=350`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from eqdsl.base.arrays import Array, Indices, Mask
 from eqdsl.base.diagnostics import EqdslError, suggest
-from eqdsl.flatten.overrides import nested_lists, numbers_for
+from eqdsl.flatten.classes.predefined import ATTRIBUTES, attribute_type
+from eqdsl.flatten.overrides import converted, nested_lists, numbers_for
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.state.scope import Context
-from eqdsl.flatten.values import Value
-from eqdsl.ir.model import Step, Variable, name_key
+from eqdsl.flatten.values import STRING, Shape, Type, Value
+from eqdsl.ir.model import Flag, Step, Variable, name_key
 from eqdsl.syntax import tree
 
 
-def shape_given(context: Context, path: Sequence[Step]) -> tuple[int, ...] | None:
+class Given(NamedTuple):
+    """What is given for the scalars of one variable."""
+
+    value: Value  # with a row for each scalar
+    covered: Mask  # the scalars that are given
+
+
+def shape_of(context: Context, path: Sequence[Step]) -> Shape | None:
     """The size of a value given for a whole `[:]` array."""
-    same = context.parameters.overrides.get(".".join(step.name for step in path), {})
-    given = same.get(".".join(step.label() for step in path))
+    same_key = context.parameters.overrides.get(".".join(step.name for step in path), {})
+    value = same_key.get(".".join(step.label() for step in path))
+    if value is None:
+        return None
     try:
-        return None if given is None else np.shape(nested_lists(given)) or None
+        return np.shape(nested_lists(value)) or None
     except ValueError:
         return None
 
 
-def applied(context: Context, leaf: Leaf, read_binding: Callable[[], Value | None]) -> Value | None:
-    """The leaf's binding, with what was given from outside put in its place."""
+def value_of(context: Context, leaf: Leaf) -> Given | None:
     if not context.parameters.overrides:
-        return read_binding()
+        return None
     variable = leaf.variable
-    given = [
-        (offsets, numbers_for(variable, name, value, offsets.shape))
-        for name, value in context.parameters.overrides.get(variable.key, {}).items()
-        if (offsets := variable.offsets(name)) is not None
-    ]
-    if not given:
-        return read_binding()
-    numbers = np.zeros(variable.size, object if variable.type == "String" else float)
-    covered = np.zeros(variable.size, bool)
-    for offsets, values in given:
-        numbers[offsets], covered[offsets] = values, True
-    shape = (leaf.instance.count, *leaf.shape)
-    value = Value(numbers.reshape(shape), leaf.type)
-    if covered.all():
-        return value
-    rest = read_binding()
-    if rest is None:
-        raise EqdslError(f"only part of '{variable.key}' has a value", variable.span, "set every element")
-    merged = context.algebra.combine([value, rest], lambda both: np.where(covered.reshape(shape), *both), variable.span)
-    assert isinstance(merged, Value)
-    return merged
+    parts = []
+    for name, value in context.parameters.overrides.get(variable.key, {}).items():
+        offsets = variable.offsets(name)
+        if offsets is not None:
+            parts.append((offsets, numbers_for(variable, name, value, offsets.shape)))
+    return _assembled(parts, variable.size, leaf.type)
 
 
-def check_used(context: Context, variables: list[Variable], model: tree.Class) -> None:
-    unused = {name for same in context.parameters.overrides.values() for name in same}
-    for variable in variables if unused else ():
-        unused -= {
-            name for name in context.parameters.overrides.get(variable.key, ()) if variable.offsets(name) is not None
-        }
-    for name in sorted(unused):
-        remedy = suggest(name, (variable.key for variable in variables if "parameter" in variable.flags))
-        if any(variable.key == name_key(name) for variable in variables):
+def attribute_of(context: Context, leaf: Leaf, attribute: str) -> Given | None:
+    if not context.parameters.overrides:
+        return None
+    variable = leaf.variable
+    type = attribute_type(attribute, leaf.type)
+    parts = []
+    for name, value in context.parameters.overrides.get(f"{variable.key}.{attribute}", {}).items():
+        offsets = variable.offsets(name.rpartition(".")[0])
+        if offsets is None or not name.endswith(attribute):
+            continue
+        modifier = leaf.modifier.child(attribute)
+        if modifier.final:
+            raise EqdslError(f"'{name}' is final and cannot be set", modifier.span, "set what it depends on")
+        holder = replace(variable, type=type.name, literals=type.literals)
+        if type != leaf.type:
+            holder.unit = ""
+        if attribute == "nominal":
+            holder.flags |= {Flag.DIFFERENCE}
+        parts.append((offsets, converted(holder, name, value, offsets.shape)))
+    return _assembled(parts, variable.size, type)
+
+
+def _assembled(parts: list[tuple[Indices, Array]], size: int, type: Type) -> Given | None:
+    if not parts:
+        return None
+    data = np.zeros(size, object if type == STRING else float)
+    covered = np.zeros(size, bool)
+    for offsets, values in parts:
+        data[offsets] = values
+        covered[offsets] = True
+    return Given(Value(data, type), covered)
+
+
+def check_all_used(context: Context, variables: list[Variable], model: tree.Class) -> None:
+    """Refuses a given name that is neither a variable nor an attribute of one."""
+    overrides = context.parameters.overrides
+    if not overrides:
+        return
+    by_key: dict[str, list[Variable]] = {}
+    for variable in variables:
+        by_key.setdefault(variable.key, []).append(variable)
+
+    def exists(name: str) -> bool:
+        return any(variable.offsets(name) is not None for variable in by_key.get(name_key(name), ()))
+
+    for name in sorted(name for same_key in overrides.values() for name in same_key):
+        owner, _, attribute = name.rpartition(".")
+        if exists(name) or (attribute in ATTRIBUTES and exists(owner)):
+            continue
+        if exists(owner):
+            remedy = suggest(attribute, ATTRIBUTES) or f"name an attribute, as in {owner}.start"
+            raise EqdslError(f"'{owner}' has no attribute '{attribute}'", model.span, remedy)
+        if attribute in ATTRIBUTES:
+            what = f"variable '{owner}'"
+            remedy = suggest(owner, by_key)
+        else:
+            what = f"parameter '{name}'"
+            remedy = suggest(name, (variable.key for variable in variables if Flag.PARAMETER in variable.flags))
+        if name_key(name) in by_key or name_key(owner) in by_key:
             remedy = "check the subscripts against its size"
-        raise EqdslError(f"{model.name} has no parameter '{name}'", model.span, remedy or "check the name")
+        raise EqdslError(f"{model.name} has no {what}", model.span, remedy or "check the name")

@@ -10,7 +10,7 @@ import numpy as np
 from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, Span, listing
 from eqdsl.flatten.state.scope import Context, Scope
-from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, Value, check_size, describe, uniform
+from eqdsl.flatten.values import BOOLEAN, INTEGER, Value, check_size, describe, uniform
 from eqdsl.ir.arena import NUMBER, OPS, SYMBOL, Variability
 from eqdsl.ir.expressions import OPERATIONS
 from eqdsl.syntax import tree
@@ -53,7 +53,7 @@ def _column(context: Context, leaves: Array) -> Array:
     value = context.evaluator.parameter_value(context, leaf)
     if not value.symbolic and 0 <= offsets.min() <= offsets.max() < leaf.variable.size:
         numbers = value.data.ravel()[offsets % value.data.size]
-        if leaf.type != REAL:
+        if context.arena.variability[leaves[0]] == Variability.COUNT:
             context.parameters.decisions.append((leaves, numbers))
         return numbers
     distinct, which = np.unique(leaves, return_inverse=True)

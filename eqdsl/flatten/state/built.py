@@ -66,5 +66,5 @@ class Components:
     split: set[tuple[str, ...]]  # the arrays whose elements each need an instance of their own
     may_batch: bool  # whether like components may be built together
     batch_rows: dict[Member, BatchRow] = field(default_factory=dict)
-    batch_sizes: dict[Member, int] = field(default_factory=dict)
+    batch_names: dict[Member, tuple[str, ...]] = field(default_factory=dict)  # for each batch, of its components
     count: int = 0

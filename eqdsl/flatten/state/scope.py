@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -20,7 +21,7 @@ from eqdsl.flatten.state.output import Output
 from eqdsl.flatten.state.symbols import Symbols
 from eqdsl.flatten.values import BOOLEAN, TRUE, Term, Value, describe, numeric, plain, spread, take
 from eqdsl.ir.arena import Arena
-from eqdsl.ir.model import name_key
+from eqdsl.ir.model import Owner, name_key
 from eqdsl.syntax import tree
 
 T = TypeVar("T")
@@ -187,6 +188,12 @@ class Scope:
     def full(self, value: Value) -> Value:
         """With every row spelled out."""
         return value._replace(data=spread(value.data, len(self)))
+
+    def owner_of(self, value: Value) -> Owner:
+        """The component that each scalar of a value in this scope belongs to."""
+        if len(value.data) != len(self):
+            return Owner(self.instance.paths(), None)
+        return Owner(self.instance.paths(), np.repeat(self.rows, math.prod(value.shape)))
 
     def reached(self) -> Value:
         """The condition under which this place is reached."""

@@ -13,7 +13,7 @@ from eqdsl.base.diagnostics import Span
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.values import REAL, Type, Value
 from eqdsl.ir.arena import Arena, Variability
-from eqdsl.ir.model import BUILT_IN, TIME, Kind, Step, Variable
+from eqdsl.ir.model import BUILT_IN, TIME, Flag, Kind, Owner, Step, Variable
 
 VARIABILITY_OF_KIND = {
     Kind.PARAMETER: Variability.PARAMETER,
@@ -40,10 +40,12 @@ class Symbols:
         leaf.node = self._allocate(leaf.variable, variability)
         self.leaves.append(leaf)
 
-    def new_hidden(self, like: Array, type: Type, kind: Kind, span: Span, role: str = "") -> Value:
+    def new_hidden(
+        self, like: Array, type: Type, kind: Kind, span: Span, purpose: Flag | None = None, owner: Owner | None = None
+    ) -> Value:
         """A variable of the compiler's own in the shape of `like`, named after the text that needs it."""
-        flags = frozenset({"hidden", role})
-        variable = Variable((Step(span.text),), self.count, like.size, type.name, span, flags=flags)
+        flags = frozenset({Flag.HIDDEN, purpose or Flag.HIDDEN})
+        variable = Variable((Step(span.text),), self.count, like.size, type.name, span, flags=flags, owner=owner)
         node = self._allocate(variable, VARIABILITY_OF_KIND[kind])
         self.hidden.append((variable, kind))
         return Value(node + np.arange(like.size).reshape(like.shape), type, True)
@@ -51,6 +53,16 @@ class Symbols:
     def leaf_of(self, symbol: int) -> Leaf:
         position = bisect.bisect_right(self.leaves, symbol, key=attrgetter("variable.first"))
         return self.leaves[position - 1]
+
+    def leaf_at(self, node: int) -> Leaf | None:
+        """The declared variable that a node of the arena is an element of, if it is one."""
+        symbol = self.arena.symbol_of(np.array([node])).item()
+        if symbol < 0 or not self.leaves:
+            return None
+        leaf = self.leaf_of(symbol)
+        if 0 <= symbol - leaf.variable.first < leaf.variable.size:
+            return leaf
+        return None
 
     def _allocate(self, variable: Variable, variability: Variability) -> int:
         """Returns the node of the variable's first symbol."""
