@@ -24,7 +24,7 @@ from eqdsl.flatten.values import (
     spread,
 )
 from eqdsl.ir.arena import Arena, Variability
-from eqdsl.ir.expressions import OPERATIONS
+from eqdsl.ir.operations import OPERATIONS
 
 VARIABILITIES = tuple(Variability)
 
@@ -57,7 +57,7 @@ class Algebra:
         if any(array.size > 1 for array in arrays):
             check_size(np.broadcast_shapes(*(array.shape for array in arrays)), span)
         with np.errstate(all="ignore"):
-            return Value(OPERATIONS[op](*arrays), type)
+            return Value(OPERATIONS[op].numpy(*arrays), type)
 
     def both(self, a: Value | None, b: Value) -> Value:
         return b if a is None else self.apply("and", BOOLEAN, a, b)

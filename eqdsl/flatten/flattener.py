@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from eqdsl.base import limits
-from eqdsl.base.diagnostics import MAX_ERRORS, EqdslError, LimitError, Source, warn
+from eqdsl.base.diagnostics import MAX_ERRORS, EqdslError, LimitError, Source, issue_warning
 from eqdsl.flatten.checks.balance import unbalanced
 from eqdsl.flatten.checks.discrete import unwatched
 from eqdsl.flatten.checks.units import check_units
@@ -90,7 +90,7 @@ def flatten(program: Program, overrides: Mapping[str, Any]) -> FlatModel:
 
 def _release_warnings(context: Context) -> None:
     for diagnostic in list(context.findings.warnings.values())[:MAX_ERRORS]:
-        warn(diagnostic.message, diagnostic.span, diagnostic.remedy)
+        issue_warning(diagnostic)
 
 
 def find_model(program: Program) -> Member:

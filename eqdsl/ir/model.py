@@ -303,8 +303,8 @@ class FlatModel:
             by_key.setdefault(variable.key, []).append(variable)
         return by_key
 
-    def variable(self, symbol: int) -> Variable:
-        return self._by_first[bisect.bisect_right(self._by_first, symbol, key=_first_symbol) - 1]
+    def variable(self, symbol: int | np.integer) -> Variable:
+        return self._by_first[bisect.bisect_right(self._by_first, int(symbol), key=_first_symbol) - 1]
 
     def name_of(self, symbol: int) -> str:
         variable = self.variable(symbol)

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
-import hashlib
 import os
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 from eqdsl.base.bundled import library_folder
 from eqdsl.base.diagnostics import EqdslError, Source
+from eqdsl.io import cache
+from eqdsl.io.snapshot import observe
 from eqdsl.io.text import read_source
 from eqdsl.syntax import tree
-from eqdsl.syntax.parse import parse
+from eqdsl.syntax.parse import collector_paused, parse
 
 SUFFIXES = (".eqm", ".mo")
 MAX_PARSED_FILES = 512  # kept in memory, for all loaders together
+MIN_CACHED_LENGTH = 20_000  # characters; a shorter file is parsed as fast as it is loaded
 
 
 class Location(NamedTuple):
@@ -35,15 +37,6 @@ class Stored:
     folder: Path | None = None
 
 
-@dataclass
-class Footprint:
-    """All that a loader has learned from the disk. What was compiled from it holds while all this is still true."""
-
-    # Where each name was found, or None: by the package's folder (None at the top level) and the name.
-    searches: dict[tuple[Path | None, str], Location | None] = field(default_factory=dict)
-    digests: dict[Path, str | None] = field(default_factory=dict)  # of each file; None if it could not be read
-
-
 def parse_once(source: Source) -> tree.File:
     """Parses a file, unless the same text has been parsed under the same path before."""
     return _parsed(source.path, source.text)
@@ -51,7 +44,15 @@ def parse_once(source: Source) -> tree.File:
 
 @lru_cache(maxsize=MAX_PARSED_FILES)
 def _parsed(path: str, text: str) -> tree.File:
-    return parse(Source(path, text))
+    if len(text) < MIN_CACHED_LENGTH:
+        return parse(Source(path, text))
+    key = cache.digest(path, text)
+    with collector_paused():
+        file: tree.File | None = cache.load("syntax", key)
+        if file is None:
+            file = parse(Source(path, text))
+            cache.store("syntax", key, file)
+    return file
 
 
 class Loader:
@@ -61,31 +62,36 @@ class Loader:
         self,
         beside: Path | None,
         libraries: Iterable[str | os.PathLike[str]] = (),
-        parser: Callable[[Source], tree.File] = parse_once,
     ) -> None:
         """Looks in the folder `beside`, the libraries, MODELICAPATH and the bundled library, in this order."""
         self.roots = [beside] if beside else []
         for folder in map(Path, libraries):
-            if not folder.is_dir():
+            if not observe(_is_folder, folder):
                 raise EqdslError(f"the library folder '{folder}' does not exist", None, "check the path")
             self.roots.append(folder)
         self.roots += [Path(folder) for folder in os.environ.get("MODELICAPATH", "").split(os.pathsep) if folder]
         self.roots.append(library_folder())
-        self.parser = parser
-        self.footprint = Footprint()
+        self._locations: dict[tuple[Path | None, str], Location | None] = {}
         self._stored: dict[Location, Stored] = {}
 
     def find(self, name: str, folder: Path | None = None) -> Stored | None:
         """The class of this name in a package's folder, or at the top level."""
-        searches = self.footprint.searches
-        if (folder, name) not in searches:
-            searches[folder, name] = self._locate(name, folder)
-        location = searches[folder, name]
+        if (folder, name) not in self._locations:
+            self._locations[folder, name] = self._locate(name, folder)
+        location = self._locations[folder, name]
         if location is None:
             return None
         if location not in self._stored:
             self._stored[location] = Stored(self._read_class(name, location), location.folder)
         return self._stored[location]
+
+    def _locate(self, name: str, folder: Path | None) -> Location | None:
+        if folder:
+            return observe(_locate_in, folder, name)
+        for root in self.roots:
+            if location := observe(_locate_from_root, root, name):
+                return location
+        return None
 
     def names(self, folder: Path | None = None) -> list[str]:
         """What could be found in a folder, or at the top level."""
@@ -93,30 +99,10 @@ class Loader:
         entries = [entry for each in folders for entry in _entries(each)]
         return [entry.stem for entry in entries if entry.suffix in SUFFIXES or _package_file(entry)]
 
-    def record(self, path: Path) -> None:
-        """Notes that the model depends on a file. Call it before reading the file."""
-        self.footprint.digests.setdefault(path, _digest(path))
-
-    def still_finds(self, footprint: Footprint) -> bool:
-        """Whether this loader would find and read exactly what another one did. Nothing is parsed."""
-        for (folder, name), location in footprint.searches.items():
-            if self._locate(name, folder) != location:
-                return False
-        return all(_digest(path) == digest for path, digest in footprint.digests.items())
-
-    def _locate(self, name: str, folder: Path | None) -> Location | None:
-        if folder:
-            return _locate_in(folder, name)
-        for root in self.roots:
-            if location := _locate_in(_folder_above(root, name), name):
-                return location
-        return None
-
     def _read_class(self, name: str, location: Location) -> tree.Class:
         if location.file is None:
             return parse(Source(str(location.folder), f"package {name} end {name};")).classes[0]
-        self.record(location.file)
-        classes = self.parser(read_source(location.file)).classes
+        classes = parse_once(read_source(location.file)).classes
         for definition in classes:
             if definition.name == name:
                 definition.neighbours = [other for other in classes if other is not definition]
@@ -125,13 +111,17 @@ class Loader:
         raise EqdslError(f"{location.file} holds no class '{name}'", span, "name the file after its class")
 
 
-def _folder_above(root: Path, package: str) -> Path:
-    """The folder to look for a package in. A root may lie inside the package, not only above it."""
+def _locate_from_root(root: Path, name: str) -> Location | None:
+    """A root may lie inside the package, not only above it."""
     resolved = root.resolve()
     for path in (resolved, *resolved.parents):
-        if _package_name(path) == package and _package_file(path):
-            return path.parent
-    return root
+        if _package_name(path) == name and _package_file(path):
+            return _locate_in(path.parent, name)
+    return _locate_in(root, name)
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path)
 
 
 def _package_name(folder: Path) -> str:
@@ -168,13 +158,3 @@ def _package_file(folder: Path) -> Path | None:
         if os.path.isfile(file):
             return file
     return None
-
-
-def _digest(path: Path) -> str | None:
-    if not os.path.isfile(path):
-        return None
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return None

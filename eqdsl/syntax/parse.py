@@ -12,6 +12,7 @@ from typing import Any
 from lark import Lark, UnexpectedToken
 
 from eqdsl.base.diagnostics import EqdslError, Source, Span, suggest
+from eqdsl.io.cache import user_folder
 from eqdsl.syntax import tree
 from eqdsl.syntax.build import Builder
 from eqdsl.syntax.tokens import Token, tokenize
@@ -74,12 +75,14 @@ def _parser() -> tuple[Lark, dict[str, str]]:
 
 def _table_cache() -> str | bool:
     """lark pickles its tables, so they go in the user's own folder rather than a shared temporary one."""
-    try:
-        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "eqdsl"
-        folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):
+    folder = user_folder()
+    if folder is None:
         return False
-    return str(folder / "parser") if os.access(folder, os.W_OK) else False
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except OSError:
+        return False
+    return os.access(folder, os.W_OK) and str(folder / "parser")
 
 
 def _parse(span: Span, start: str) -> Any:

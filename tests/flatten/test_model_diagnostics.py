@@ -114,5 +114,5 @@ def test_an_assertion_keeps_its_values():
     system = flat('Real x = time; equation assert(x < 2, "x is " + String(x), AssertionLevel.warning);')
     (group,) = system.checks
     origin = system.origins[group.origins[0]]
-    assert (origin.role, origin.message) == ("warning", "x is \0")
+    assert (origin.role, origin.message) == ("warning", "x is ...")
     assert system.lookup("x") in group.inputs

@@ -58,7 +58,7 @@ def test_order_of_search(tmp_path, monkeypatch):
     for place in places:
         assert names(Program(Loader(tmp_path / "beside", [tmp_path / "option"]), None, "Thermal")) == [place]
         (tmp_path / place / "Thermal.eqm").unlink()
-    assert Loader(tmp_path).top_level("Thermal").definition.kind == "package"
+    assert Loader(tmp_path).find("Thermal").definition.kind == "package"
 
 
 def test_a_class_sees_the_others_in_its_file(tmp_path):

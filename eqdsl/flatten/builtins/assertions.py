@@ -59,5 +59,5 @@ def emit(condition: Value, message: str | RunText, level: str, scope: Scope, spa
         if len(number.data) != len(scope):
             number = number.map(lambda data: data[:1])
         shown = algebra.pair(number, shown)
-    origin = Origin(span, level, "\0".join(texts), scope.in_when, tuple(texts))
+    origin = Origin(span, level, "...".join(texts), scope.in_when, tuple(texts))
     scope.context.output.emit(Category.CHECKS, algebra.pair(holds, shown), origin)

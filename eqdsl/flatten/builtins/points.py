@@ -10,7 +10,7 @@ from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import REAL, Value, constant
 from eqdsl.ir.arena import Variability
-from eqdsl.ir.model import Kind, Origin
+from eqdsl.ir.model import Flag, Kind, Origin
 from eqdsl.syntax import tree
 
 
@@ -24,7 +24,7 @@ def value_at(node: tree.Call, scope: Scope) -> Value:
     time = scope.number(node.arguments[0])
     if time.shape or context.algebra.variability(time) > Variability.PARAMETER:
         raise EqdslError("this time must be a single parameter or number", node.arguments[0].span, "use finalTime")
-    point = context.symbols.new_hidden(variable.data, REAL, Kind.PARAMETER, node.span, "point")
+    point = context.symbols.new_hidden(variable.data, REAL, Kind.PARAMETER, node.span, Flag.POINT)
     context.output.emit(Category.BINDINGS, context.algebra.pair(point, constant(1, REAL)), Origin(node.span))
     instant = context.symbols.new_hidden(point.data, REAL, Kind.PARAMETER, node.arguments[0].span)
     context.output.emit(Category.BINDINGS, context.algebra.pair(instant, time), Origin(node.span))
@@ -40,7 +40,7 @@ def value_at(node: tree.Call, scope: Scope) -> Value:
 def symbols_for(value: Value, scope: Scope, span: Span) -> Array:
     """Symbols that equal the value."""
     context = scope.context
-    variable = context.symbols.new_hidden(scope.full(value).data, REAL, Kind.CONTINUOUS, span, "design")
+    variable = context.symbols.new_hidden(scope.full(value).data, REAL, Kind.CONTINUOUS, span, Flag.DESIGN)
     context.output.emit(
         Category.EQUATIONS, context.algebra.apply("sub", REAL, variable, value, span=span), Origin(span)
     )

@@ -17,8 +17,8 @@ from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.text import RunText
 from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING, Term, Type, Value, common_type, constant, describe
 from eqdsl.ir.arena import PLAIN_NUMBER, Variability
-from eqdsl.ir.expressions import ELEMENTARY
 from eqdsl.ir.model import BLEND, INITIAL, TERMINAL
+from eqdsl.ir.operations import OPERATIONS
 from eqdsl.syntax import tree
 
 ZERO = constant(0, INTEGER)
@@ -169,7 +169,11 @@ def _instance_name(call: Call) -> Value:
 
 BUILT_INS: dict[str, BuiltIn] = {
     **ARRAY_BUILT_INS,
-    **{name: (1, 1, partial(_elementwise, name, REAL)) for name in ELEMENTARY},
+    **{
+        name: (operation.arity, operation.arity, partial(_elementwise, name, REAL))
+        for name, operation in OPERATIONS.items()
+        if operation.is_elementary
+    },
     "atan2": (2, 2, partial(_elementwise, "atan2", REAL)),
     "abs": (1, 1, partial(_elementwise, "abs", None)),
     "sign": (1, 1, partial(_elementwise, "sign", INTEGER)),
