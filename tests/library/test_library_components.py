@@ -3,12 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-
-import eqdsl
-
-
-def case(declarations, equations=""):
-    return eqdsl.loads(f"model Case\n{declarations}\nequation\n{equations}\nend Case;")
+from validation.systems import case
 
 
 def test_a_heated_body_approaches_its_surroundings_exponentially():
@@ -59,7 +54,8 @@ def cooling_cylinder_error(n):
 
 @pytest.mark.parametrize("error", [tube_wall_error, cooling_cylinder_error])
 def test_the_grid_converges_at_second_order(error):
-    coarse, fine = error(4), error(8)
+    coarse = error(4)
+    fine = error(8)
     assert abs(fine) < 0.02
     assert coarse / fine == approx(4, rel=0.1)
 
@@ -87,6 +83,10 @@ def test_a_mixed_volume_is_flushed_as_an_ideal_gas_at_constant_pressure():
     assert result["volume.m"] == approx(0.01 * 350 / result["volume.T"], rel=1e-7)
 
 
+def humidity_ratio(vapour_pressure):
+    return 0.62444 * vapour_pressure / (1e5 - vapour_pressure)
+
+
 def test_a_passage_on_a_cold_wall_leaves_saturated_air_and_gives_up_the_latent_heat():
     model = case(
         """MoistAir.Source source(m = 0.01, T = 340, RH = 0.9); MoistAir.Sink sink(p = 1e5);
@@ -96,8 +96,24 @@ def test_a_passage_on_a_cold_wall_leaves_saturated_air_and_gives_up_the_latent_h
         connect(passage.surface, wall.surface);""",
     )
     result = model.steady()
-    entering, saturated = (0.62444 * p / (1e5 - p) for p in (0.9 * 27188, 3536.8))
-    leaving = 1.004 * saturated
+    entering = humidity_ratio(0.9 * 27188)
+    leaving = 1.004 * humidity_ratio(3536.8)
     assert result["passage.m_condensate"] == approx(0.01 * (entering - leaving), rel=1e-3)
     heat = 0.01 * (40 * (1005 + 1860 * entering) + (entering - leaving) * 2437.3e3)
     assert result["wall.surface.H"] == approx(heat, rel=2e-3)
+
+
+@pytest.mark.parametrize("law", ["measured", "springer", "thesis"])
+def test_a_storing_membrane_at_rest_passes_as_much_water_as_a_thin_one(law):
+    model = case(
+        f"""model Face input Real activity; MoistAir.Surface surface;
+        equation surface.T = 340; surface.activity = activity; end Face;
+        Face wet[2](each activity = 0.95), dry[2](each activity = 0.8);
+        Membrane.Thin thin(law = Membrane.Law.{law}, A = 1, thickness = 5e-5, T_membrane = 340);
+        Membrane.Storing storing(law = Membrane.Law.{law}, A = 1, thickness = 5e-5);""",
+        """connect(wet[1].surface, thin.a); connect(dry[1].surface, thin.b);
+        connect(wet[2].surface, storing.a); connect(dry[2].surface, storing.b);""",
+    )
+    result = model.steady()
+    assert result["thin.m"] > 0
+    assert result["storing.a.m"] == approx(result["thin.m"], rel=1e-6)

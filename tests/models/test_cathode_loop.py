@@ -1,3 +1,5 @@
+"""The cathode loop: its balances and its load step."""
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -30,7 +32,8 @@ def test_the_whole_loop_obeys_faradays_law(loop, current):
 
 
 def test_the_step_leads_from_one_steady_state_to_the_other(loop, step):
-    before, after = steady(loop), steady(loop, I_before=200, I_after=200)
+    before = steady(loop)
+    after = steady(loop, I_before=200, I_after=200)
     for name in ("RH_cathode_in", "m_transfer"):
         assert step[name][step.time < 50] == approx(before[name], rel=1e-5)
         assert step[name][-1] == approx(after[name], rel=1e-3)

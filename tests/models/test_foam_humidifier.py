@@ -1,9 +1,9 @@
-"""Reference values come from an independent calculation of the equations of Jang (2017)."""
+"""The model of Jang (2017). Reference values are those of a separate program, which is not in this repository."""
 
 import numpy as np
 import pytest
 from pytest import approx
-from validation.published import at, table_row, with_foam
+from validation.published import at, table_row, thesis_model
 from validation.systems import load, path, simulate, steady
 
 import eqdsl
@@ -34,7 +34,7 @@ def gained(result, side, quantity):
 
 @pytest.mark.parametrize(("published_h", "foam"), REFERENCE)
 def test_foam_arrangements(published_h, foam):
-    *ours, temperature = table_row(steady(with_foam("FoamHumidifier", foam, published_h=published_h)))
+    *ours, temperature = table_row(steady(thesis_model(foam, published_h=published_h)))
     assert ours == approx(REFERENCE[published_h, foam][:3], rel=5e-3)
     assert temperature == approx(REFERENCE[published_h, foam][3], abs=0.1)
 
@@ -97,7 +97,8 @@ def test_a_trickle_of_dry_air_leaves_at_the_exhaust_temperature(model):
 
 def test_heat_and_water_cross_the_other_way(model):
     result = steady(model, T_dry=345, RH_dry=1, T_exhaust=300, RH_exhaust=0.2)
-    assert result["Q"] < 0 and result["m_transfer"] < 0
+    assert result["Q"] < 0
+    assert result["m_transfer"] < 0
     assert 300 < result["T_exhaust_out"] < 345
 
 

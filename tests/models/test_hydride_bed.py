@@ -1,4 +1,4 @@
-"""Reference values come from an independent calculation on 12 x 6 powder cells."""
+"""The hydride bed. Reference values are those of a separate program on 12 x 6 powder cells, not in this repository."""
 
 import numpy as np
 import pytest
@@ -21,7 +21,9 @@ def test_the_hydrogen_that_enters_is_held():
 
 
 def test_the_grid_converges():
-    coarse, middle, default = (filling_time(nr=nr, nz=nz) for nr, nz in [(2, 1), (6, 3), (12, 6)])
+    coarse = filling_time(nr=2, nz=1)
+    middle = filling_time(nr=6, nz=3)
+    default = filling_time(nr=12, nz=6)
     assert abs(default - middle) < 0.5 * abs(middle - coarse)
     assert middle == approx(default, rel=2e-3)
 
@@ -58,11 +60,13 @@ def test_the_end_state_lies_on_the_plateau(changes, x):
 
 
 def test_a_burst_that_depends_on_pressure_precedes_the_slow_uptake():
-    def gains(pressure):
-        return np.diff(at(hydride_run(p_supply=pressure * ATM), "x_mean", [0, 2, 8, 10]))[[0, 2]]
+    def gain_in_two_seconds(atm, start):
+        run = hydride_run(p_supply=atm * ATM)
+        return at(run, "x_mean", start + 2) - at(run, "x_mean", start)
 
-    (burst, later), (weak_burst, _) = gains(15), gains(7)
-    assert burst > 10 * later and burst > 3 * weak_burst
+    burst = gain_in_two_seconds(15, start=0)
+    assert burst > 10 * gain_in_two_seconds(15, start=8)
+    assert burst > 3 * gain_in_two_seconds(7, start=0)
 
 
 def test_the_best_fin_pitch():

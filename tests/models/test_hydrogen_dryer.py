@@ -1,4 +1,4 @@
-"""Reference values come from an independent calculation on the default grid."""
+"""The hydrogen dryer. Reference values are those of a separate program on the default grid, not in this repository."""
 
 import numpy as np
 from pytest import approx
@@ -19,7 +19,8 @@ def test_the_phases_follow_in_order():
 
 def test_the_thermostat_keeps_the_wall_in_its_band():
     wall = during(dryer_run(), "T_wall", 0, 1500)[1] - CELSIUS
-    assert 360 - 1e-3 < wall.min() < 360.5 and 371.5 < wall.max() < 372 + 1e-3
+    assert 360 - 1e-3 < wall.min() < 360.5
+    assert 371.5 < wall.max() < 372 + 1e-3
 
 
 def test_the_timed_hold_heats_for_five_of_ten_intervals_and_sags():
@@ -31,7 +32,8 @@ def test_the_timed_hold_heats_for_five_of_ten_intervals_and_sags():
 
 def test_the_top_warms_briefly_when_the_gas_starts():
     rise, delay = rise_of_top(dryer_run())
-    assert 3 < rise < 20 and 0 < delay < 120
+    assert 3 < rise < 20
+    assert 0 < delay < 120
 
 
 def test_a_denser_bed_heats_more_slowly():
@@ -45,7 +47,8 @@ def test_the_heater_energy_is_held_or_carried_off():
 
 
 def test_the_grid_converges():
-    coarsest, coarse = (cooling_time(dryer_run(n_alumina=7 * n, n_sieve=n)) for n in (1, 2))
+    coarsest = cooling_time(dryer_run(n_alumina=7, n_sieve=1))
+    coarse = cooling_time(dryer_run(n_alumina=14, n_sieve=2))
     default = cooling_time(dryer_run())
     assert abs(default - coarse) < abs(coarse - coarsest)
     assert coarse == approx(default, rel=0.01)

@@ -1,4 +1,4 @@
-"""Reference values come from an independent calculation on the default grid."""
+"""The PCM module. Reference values are those of a separate program on the default grid, not in this repository."""
 
 from itertools import product
 
@@ -40,23 +40,24 @@ def enthalpy_gains(temperatures):
     t = np.linspace(1473, 1773, 3001)
     molten = np.clip((t - 1673) / 20, 0, 1)
     silicon = ((1 - molten) * (5.79 + 5.6e-4 * t - 1.09e5 / t**2) + molten * 6.12) / 28.086
-    carbide, graphite = (
-        (8.93 + 3e-3 * t - 3.07e5 / t**2) / 40.1,
-        (2.673 + 2.617e-3 * t - 116900 / t**2) / 12.011,
-    )
-    core, capsule = (
-        4181.6 * cumulative_trapezoid(cp, t, initial=0)
-        for cp in (0.973 * silicon + 0.027 * 7 / 26.98, 0.58 * carbide + 0.42 * graphite)
-    )
-    curves = 2330 * (core + 1.392e6 * molten), (0.58 * 3170 + 0.42 * 1875) * capsule
-    return [np.interp(temperatures, t, curve) for curve in curves]
+    carbide = (8.93 + 3e-3 * t - 3.07e5 / t**2) / 40.1
+    graphite = (2.673 + 2.617e-3 * t - 116900 / t**2) / 12.011
+
+    def sensible(heat_capacity):
+        return 4181.6 * cumulative_trapezoid(heat_capacity, t, initial=0)
+
+    core = 2330 * (sensible(0.973 * silicon + 0.027 * 7 / 26.98) + 1.392e6 * molten)
+    capsule = (0.58 * 3170 + 0.42 * 1875) * sensible(0.58 * carbide + 0.42 * graphite)
+    return np.interp(temperatures, t, core), np.interp(temperatures, t, capsule)
 
 
 def test_the_heat_that_enters_is_held():
-    result, held = pcm_run(), 0
+    result = pcm_run()
+    held = 0
     for i, j in product(range(1, 9), range(1, 13)):
         core, capsule = enthalpy_gains(result[f"cell[{i},{j}].T"])
-        held += result[f"cell[{i},{j}].V"] * (core if i <= 6 and 2 < j <= 10 else capsule)
+        is_core = i <= 6 and 2 < j <= 10
+        held += result[f"cell[{i},{j}].V"] * (core if is_core else capsule)
     single_phase = (result.time > 0) & ((result["t_onset"] == 0) | (result["molten"] > 1 - 1e-9))
     assert result["E_entered"][single_phase] == approx(held[single_phase], rel=1e-3)
     assert result["E_entered"] == approx(held, abs=0.01 * held[-1]), "0.2 K on the melting curve"
@@ -65,7 +66,9 @@ def test_the_heat_that_enters_is_held():
 
 
 def test_the_grid_converges():
-    coarsest, coarse, default = melted(nr=1, nz=2, nc=1), melted(nr=3, nz=4, nc=1), melted()
+    coarsest = melted(nr=1, nz=2, nc=1)
+    coarse = melted(nr=3, nz=4, nc=1)
+    default = melted()
     assert abs(default - coarse) < 0.6 * abs(coarse - coarsest)
     assert coarse == approx(default, rel=0.01)
 

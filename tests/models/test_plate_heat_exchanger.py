@@ -1,3 +1,5 @@
+"""The plate heat exchanger. Reference values are those of a separate program, not in this repository."""
+
 from pytest import approx
 from validation.published import plate_fit, plate_runs
 from validation.systems import load, optimize, simulate, steady
@@ -10,7 +12,7 @@ def test_the_defaults_are_run_1_with_the_fitted_constants():
     assert result["Q"] == approx(371.9e3, rel=2e-3)
 
 
-def test_predictions_agree_with_an_independent_calculation():
+def test_predictions_agree_with_the_reference_values():
     assert [result["U"] / run["U"] for run, result in plate_runs()] == approx([1, 1, 0.988, 0.948], abs=3e-3)
 
 

@@ -13,16 +13,18 @@ from validation.plots import PLOTS
 from validation.systems import ROOT
 from validation.tables import TABLES
 
-PAGES = [ROOT / "docs" / "validation.md", ROOT / "docs" / "humidifier.md"]
-SLOT = re.compile(r"<!-- table (\w+) -->.*?<!-- end -->", re.DOTALL)
+PAGES = [ROOT / "docs" / name for name in ("validation.md", "humidifier.md", "fuel-cell-system.md")]
+SLOT = re.compile(r"<!-- table (?P<name>\w+) -->.*?<!-- end -->", re.DOTALL)
 
 
 def main(only):
     def fill(slot):
-        if only and slot[1] not in only:
-            return slot[0]
-        print("table", slot[1], flush=True)
-        return f"<!-- table {slot[1]} -->\n\n{reference.table(*TABLES[slot[1]]())}\n<!-- end -->"
+        name = slot["name"]
+        if only and name not in only:
+            return slot.group()
+        print("table", name, flush=True)
+        header, rows = TABLES[name]()
+        return f"<!-- table {name} -->\n\n{reference.table(header, rows)}\n<!-- end -->"
 
     reference.main()
     for page in PAGES:

@@ -1,10 +1,10 @@
-"""The figures of docs/validation.md and docs/humidifier.md. Lines are ours; markers are published."""
+"""The figures of the physics pages in docs/. Lines are ours; markers are published."""
 
 import numpy as np
-from validation import published
+from validation import membrane, published
 from validation.drawing import panels
-from validation.published import ATM, FOAMS, TABLE_4_4, dryer_run, hydride_run, pcm_run, table_row, with_foam
-from validation.systems import CELSIUS, load, optimize, simulate, steady
+from validation.published import ATM, FOAMS, TABLE_4_4, dryer_run, hydride_run, pcm_run, table_row, thesis_model
+from validation.systems import CELSIUS, drive_cycle_run, load, optimize, simulate, steady
 
 PUBLISHED = {"color": "black", "marker": "o", "linestyle": "", "fillstyle": "none", "zorder": 3}
 
@@ -17,7 +17,7 @@ def humidifier_table():
             (True, "x", "ours, published h"),
             (False, "+", "ours, correlations"),
         ]:
-            results = [steady(with_foam("FoamHumidifier", foam, published_h=published_h)) for foam in FOAMS]
+            results = [steady(thesis_model(foam, published_h=published_h)) for foam in FOAMS]
             ax.plot(places, [table_row(r)[column] for r in results], marker, markersize=8, label=name)
         ax.plot(places, [row[column] for row in TABLE_4_4.values()], label="Table 4.4", **PUBLISHED)
         ax.set(xticks=places, xticklabels=list(FOAMS), xlabel="sides with foam", ylabel=label)
@@ -26,24 +26,27 @@ def humidifier_table():
 
 
 def plate():
-    figure, axes = panels(1, 3)
-    runs = [run for run, _ in published.plate_runs()]
+    figure, (coefficient, duty, outlets) = panels(1, 3)
     flows = np.linspace(4, 23, 20)
     inlets = {"T_hot_in": 53 + CELSIUS, "T_cold_in": 15.17 + CELSIUS, "V_cold": 25.08 / 3600}
     results = [steady(load("PlateHeatExchanger"), V_hot=flow / 3600, **inlets) for flow in flows]
-    curves = [(0, "U", 1, 0), (1, "Q", 1e-3, 0), (2, "T_hot_out", 1, CELSIUS), (2, "T_cold_out", 1, CELSIUS)]
-    for panel, name, scale, zero in curves:
-        axes[panel].plot(flows, [scale * r[name] - zero for r in results], label=name)
-        for part, fill, label in [
-            (runs[:2], "full", "measured, fitted"),
-            (runs[2:], "none", "measured, predicted"),
-        ]:
-            style = PUBLISHED | {"fillstyle": fill, "label": label if panel == 0 else None}
-            axes[panel].plot([run["V_hot"] for run in part], [run[name] for run in part], **style)
-    for ax, label in zip(axes, ("U [W/(m2.K)]", "duty [kW]", "outlets [degC]"), strict=True):
+    coefficient.plot(flows, [result["U"] for result in results], label="U")
+    duty.plot(flows, [result["Q"] / 1e3 for result in results])
+    for name in ("T_hot_out", "T_cold_out"):
+        outlets.plot(flows, [result[name] - CELSIUS for result in results], label=name)
+
+    runs = [run for run, _ in published.plate_runs()]
+    for part, fill, label in [(runs[:2], "full", "measured, fitted"), (runs[2:], "none", "measured, predicted")]:
+        style = PUBLISHED | {"fillstyle": fill}
+        measured_flows = [run["V_hot"] for run in part]
+        coefficient.plot(measured_flows, [run["U"] for run in part], label=label, **style)
+        for ax, name in [(duty, "Q"), (outlets, "T_hot_out"), (outlets, "T_cold_out")]:
+            ax.plot(measured_flows, [run[name] for run in part], **style)
+
+    for ax, label in [(coefficient, "U [W/(m2.K)]"), (duty, "duty [kW]"), (outlets, "outlets [degC]")]:
         ax.set(xlabel="hot flow [m3/h]", ylabel=label)
-    axes[0].legend()
-    axes[2].legend()
+    coefficient.legend()
+    outlets.legend()
     return figure
 
 
@@ -106,19 +109,19 @@ def dryer():
 
 def humidifier_profiles():
     figure, (heat, humidity, water) = panels(1, 3)
-    result, n = steady(load("CounterflowHumidifier")), 20
-    outlets = np.arange(1, n + 1) / n
+    result = steady(load("CounterflowHumidifier", foam_shell=False))
+    cells = 20
+
+    def along(side, name):
+        return np.array([result[f"module.{side}[{i}].{name}"] for i in range(1, cells + 1)])
+
+    outlets = np.arange(1, cells + 1) / cells
+    middles = outlets - 0.5 / cells
     for side, label, places in [("tube", "dry air", outlets), ("shell", "exhaust", 1 - outlets)]:
-
-        def along(name, side=side):
-            return np.array([result[f"module.{side}[{i}].{name}"] for i in range(1, n + 1)])
-
-        heat.plot(places, along("T"), ".-", label=label)
-        humidity.plot(places, 100 * along("RH"), ".-")
-        if side == "tube":
-            water.plot(places - 0.5 / n, 1e3 * n * along("surface.m"), ".-", label="through the membrane")
-        else:
-            water.plot(places + 0.5 / n, 1e3 * n * along("m_condensate"), ".-", label="condensing in the exhaust")
+        heat.plot(places, along(side, "T"), ".-", label=label)
+        humidity.plot(places, 100 * along(side, "RH"), ".-")
+    water.plot(middles, 1e3 * cells * along("tube", "surface.m"), ".-", label="through the membrane")
+    water.plot(1 - middles, 1e3 * cells * along("shell", "m_condensate"), ".-", label="condensing in the exhaust")
     for ax, label in [(heat, "temperature [K]"), (humidity, "RH [%]"), (water, "water [g/s per unit x/L]")]:
         ax.set(xlabel="x/L along the dry air", ylabel=label)
     heat.legend()
@@ -158,4 +161,61 @@ def cathode_loop():
     return figure
 
 
-PLOTS = [humidifier_table, plate, hydride, pcm, dryer, humidifier_profiles, humidifier_front, cathode_loop]
+def membrane_rig():
+    figure, (parity, *trends) = panels(2, 2, height=3.4)
+    rig = load("MembraneRig")
+    conditions = {
+        4: ("humidity", "RH of the wet inlet"),
+        5: ("temperature", "temperature [K]"),
+        6: ("pressure", "pressure [bar]"),
+    }
+    for ax, (number, (condition, label)) in zip(trends, conditions.items(), strict=True):
+        points = [point for point in membrane.points() if point.figure == number]
+        ours = [membrane.predicted(rig, point) for point in points]
+        (markers,) = parity.plot([point.permeance for point in points], ours, ".", label=f"{condition} series")
+
+        at_one_flow = [point for point in points if point.flow == 15]
+        x = [getattr(point, condition) for point in at_one_flow]
+        ax.plot(x, [membrane.predicted(rig, point) for point in at_one_flow], color=markers.get_color(), label="ours")
+        measured = [point.permeance for point in at_one_flow]
+        ax.errorbar(x, measured, [point.error_bar for point in at_one_flow], label="measured", **PUBLISHED)
+        ax.set(xlabel=label, ylabel="permeance at 15 l/min [GPU]", ylim=(0, 14000))
+        ax.legend(loc="lower right")
+
+    line = np.array([3000, 13500])
+    parity.plot(line, line, color="black", linewidth=0.8)
+    parity.fill_between(line, 0.85 * line, 1.15 * line, color="black", alpha=0.07, label="within 15 %")
+    parity.set(xlabel="measured [GPU]", ylabel="ours [GPU]", xlim=line, ylim=line)
+    parity.legend(fontsize="small", loc="upper left")
+    return figure
+
+
+def drive_cycle():
+    figure, axes = panels(2, 3, height=2.6)
+    run = drive_cycle_run()
+    curves = [
+        ("I", 1, "current [A]"),
+        ("P_net", 1e-3, "net power [kW]"),
+        ("RH_cathode", 100, "cathode inlet RH [%]"),
+        ("oxygen_ratio", 1, "oxygen supplied / consumed"),
+        ("p_back", 1e-3, "back pressure [kPa]"),
+        ("compressor.P", 1, "compressor [W]"),
+    ]
+    for ax, (name, factor, label) in zip(axes, curves, strict=True):
+        ax.plot(run.time, factor * run[name])
+        ax.set(xlabel="time [s]", ylabel=label)
+    return figure
+
+
+PLOTS = [
+    membrane_rig,
+    humidifier_table,
+    plate,
+    hydride,
+    pcm,
+    dryer,
+    humidifier_profiles,
+    humidifier_front,
+    cathode_loop,
+    drive_cycle,
+]

@@ -15,6 +15,8 @@ OXYGEN = "MoistAir.oxygenFraction(0.21)"
 
 
 class Property(NamedTuple):
+    """A call in the temperature x, its reference, the difference allowed, and the range of x in kelvin."""
+
     call: str
     reference: Callable[[float], float]
     percent: float
@@ -24,6 +26,10 @@ class Property(NamedTuple):
 
 def liquid(name):
     return lambda t: PropsSI(name, "T", t, "P", 2e5, "Water")
+
+
+def dilute_steam(name):
+    return lambda t: PropsSI(name, "T", t, "P", 100, "Water")
 
 
 def dry_air(name):
@@ -50,9 +56,13 @@ PROPERTIES = {
     "Liquid heat capacity": Property("Water.heatCapacity(x)", liquid("C"), 0.3),
     "Liquid viscosity": Property("Water.viscosity(x)", liquid("V"), 0.1),
     "Liquid conductivity": Property("Water.conductivity(x)", liquid("L"), 0.1),
+    "Vapour viscosity": Property("Water.vapourViscosity(x)", dilute_steam("V"), 0.1, stop=600),
     "Dry air viscosity": Property("MoistAir.viscosity(x)", dry_air("V"), 1),
+    "Dry air viscosity, whole range": Property("MoistAir.viscosity(x)", dry_air("V"), 2, start=200, stop=600),
     "Dry air conductivity": Property("MoistAir.conductivity(x)", dry_air("L"), 2),
+    "Dry air conductivity, whole range": Property("MoistAir.conductivity(x)", dry_air("L"), 2, start=250, stop=600),
     "Humidity ratio at 80 % RH": Property(HUMIDITY, moist_air("W"), 1),
+    "Moist air viscosity": Property(f"MoistAir.mixtureViscosity(x, {HUMIDITY})", moist_air("mu"), 3),
     "Moist air enthalpy": Property(f"MoistAir.enthalpy(x, {HUMIDITY})", moist_air("H"), 1),
     "Moist air density": Property(
         f"MoistAir.density(x, {PRESSURE}, {HUMIDITY}, {OXYGEN})", lambda t: 1 / moist_air("Vha")(t), 1
@@ -81,8 +91,9 @@ def ours():
     return dict(zip(PROPERTIES, tabulate(paths, INTERVALS), strict=True))
 
 
-def deviation(name):
-    """Temperatures, and the percentage by which the library exceeds CoolProp at each."""
+def largest_deviation(name):
+    """The largest difference between the library and CoolProp, in per cent."""
     entry = PROPERTIES[name]
     temperatures = np.linspace(entry.start, entry.stop, INTERVALS + 1)
-    return temperatures, 100 * (ours()[name] / [entry.reference(t) for t in temperatures] - 1)
+    reference = np.array([entry.reference(t) for t in temperatures])
+    return 100 * np.abs(ours()[name] / reference - 1).max()

@@ -7,12 +7,19 @@ from functools import cache
 import numpy as np
 from validation.systems import CELSIUS, load, path, simulate, solve, steady
 
-CALIBRATED, PREDICTED, MISSED = "calibrated", "predicted", "not reproduced"
+# The status of a figure; docs/validation.md explains each.
+CALIBRATED = "calibrated"
+PREDICTED = "predicted"
+REPRODUCED = "reproduced"
+MISSED = "not reproduced"
+
 ATM = 1.013e5  # as the hydride source rounds it
 
 
 @dataclass(frozen=True)
 class Figure:
+    """A published figure and ours. At most one of percent, absolute and between gives its tolerance."""
+
     name: str
     unit: str
     published: float
@@ -25,8 +32,13 @@ class Figure:
     @property
     def bounds(self):
         """What ours must lie within. A figure that is not reproduced may have none."""
-        margin = self.absolute if self.percent is None else self.published * self.percent / 100
-        return self.between if margin is None else (self.published - margin, self.published + margin)
+        if self.percent is not None:
+            margin = self.published * self.percent / 100
+        elif self.absolute is not None:
+            margin = self.absolute
+        else:
+            return self.between
+        return self.published - margin, self.published + margin
 
 
 # Foam on the tube side, on the shell side; then Q in W, transfer in g/s, RH in % and T in K of Table 4.4.
@@ -39,10 +51,17 @@ TABLE_4_4 = {
 }
 
 
-def with_foam(name, foam, published_h=False, **structure):
-    """Leaves out what is the default, so that equal models are compiled once."""
-    empty = {side: False for side, filled in zip(("foam_tube", "foam_shell"), FOAMS[foam], strict=True) if not filled}
-    return load(name, **empty, **{"published_h": True} if published_h else {}, **structure)
+def thesis_model(foam, published_h=False):
+    """FoamHumidifier with foam on the named sides. Defaults are left out, so equal models are compiled once."""
+    foam_tube, foam_shell = FOAMS[foam]
+    structure = {}
+    if not foam_tube:
+        structure["foam_tube"] = False
+    if not foam_shell:
+        structure["foam_shell"] = False
+    if published_h:
+        structure["published_h"] = True
+    return load("FoamHumidifier", **structure)
 
 
 def table_row(result):
@@ -51,12 +70,12 @@ def table_row(result):
 
 def humidifier_table(published_h, percent_q, percent_m, kelvin):
     for foam, (q, m, rh, t) in TABLE_4_4.items():
-        ours = table_row(steady(with_foam("FoamHumidifier", foam, published_h=published_h)))
-        role = CALIBRATED if foam == "none" else PREDICTED
+        ours = table_row(steady(thesis_model(foam, published_h=published_h)))
+        role = CALIBRATED if foam == "none" else REPRODUCED
         yield Figure(f"Foam {foam}: heat", "W", q, ours[0], role, percent=percent_q)
-        yield Figure(f"Foam {foam}: water", "g/s", m, ours[1], PREDICTED, percent=percent_m)
-        yield Figure(f"Foam {foam}: outlet RH", "%", rh, ours[2], PREDICTED, absolute=2)
-        yield Figure(f"Foam {foam}: outlet temperature", "K", t, ours[3], PREDICTED, absolute=kelvin)
+        yield Figure(f"Foam {foam}: water", "g/s", m, ours[1], REPRODUCED, percent=percent_m)
+        yield Figure(f"Foam {foam}: outlet RH", "%", rh, ours[2], REPRODUCED, absolute=2)
+        yield Figure(f"Foam {foam}: outlet temperature", "K", t, ours[3], REPRODUCED, absolute=kelvin)
 
 
 def humidifier_published_h():
@@ -66,7 +85,7 @@ def humidifier_published_h():
 def humidifier_correlations():
     yield from humidifier_table(False, 8, 13, 2.5)
     for foam, label, tube, shell in [("none", "empty", 10.4, 7.3), ("both", "with foam", 377.7, 76.4)]:
-        result = steady(with_foam("FoamHumidifier", foam, published_h=False))
+        result = steady(thesis_model(foam, published_h=False))
         yield Figure(f"h, tube side {label}", "W/(m2.K)", tube, result["h_tube"], MISSED)
         yield Figure(f"h, shell side {label}", "W/(m2.K)", shell, result["h_shell"], MISSED)
 
@@ -88,14 +107,19 @@ def plate_runs():
         yield run, steady(load("PlateHeatExchanger"), **plate_fit().free, **flows, **inlets)
 
 
+# For each run: its status, and the tolerances on U in per cent and on the hot outlet in kelvin.
+PLATE_RUNS = [(CALIBRATED, 0.5, 0.8), (CALIBRATED, 0.5, 0.8), (PREDICTED, 3, 0.8), (PREDICTED, 7, 2)]
+
+
 def plate():
-    for i, (run, result) in enumerate(plate_runs(), 1):
-        role = CALIBRATED if i <= 2 else PREDICTED
-        yield Figure(f"Run {i}: U", "W/(m2.K)", run["U"], result["U"], role, percent=(0.5, 0.5, 3, 7)[i - 1])
-        yield Figure(f"Run {i}: duty", "kW", run["Q"], result["Q"] / 1e3, role, percent=2)
-        for side, kelvin in [("hot", 2 if i == 4 else 0.8), ("cold", 0.8)]:
+    for index, (run, result) in enumerate(plate_runs()):
+        role, percent_u, kelvin_hot = PLATE_RUNS[index]
+        label = f"Run {index + 1}"
+        yield Figure(f"{label}: U", "W/(m2.K)", run["U"], result["U"], role, percent=percent_u)
+        yield Figure(f"{label}: duty", "kW", run["Q"], result["Q"] / 1e3, role, percent=2)
+        for side, kelvin in [("hot", kelvin_hot), ("cold", 0.8)]:
             name = f"T_{side}_out"
-            yield Figure(f"Run {i}: {side} outlet", "degC", run[name], result[name] - CELSIUS, role, absolute=kelvin)
+            yield Figure(f"{label}: {side} outlet", "degC", run[name], result[name] - CELSIUS, role, absolute=kelvin)
 
 
 def hydride_run(stop_time=1500, nr=6, nz=3, **parameters):
@@ -120,10 +144,10 @@ def filling_time(**case):
 def hydride():
     for velocity, h in [(0.5, 285), (1.0, 360), (1.5, 408)]:
         ours = hydride_run(v_oil=velocity)["h_oil"]
-        yield Figure(f"Oil-side h at {velocity} m/s", "W/(m2.K)", h, np.ravel(ours)[0], PREDICTED, percent=1.5)
+        yield Figure(f"Oil-side h at {velocity} m/s", "W/(m2.K)", h, np.ravel(ours)[0], REPRODUCED, percent=1.5)
     low, middle, high = (at(hydride_run(p_supply=p * ATM), "x_mean", 300) for p in (7, 10, 15))
     name = "Gain at 300 s from 10 to 15 atm, over that from 7 to 10"
-    yield Figure(name, "", 1, (high - middle) / (middle - low), PREDICTED, between=(0.7, 1.4))
+    yield Figure(name, "", 1, (high - middle) / (middle - low), REPRODUCED, between=(0.7, 1.4))
 
 
 MELTING = {1: 237.8, 2: 225.0, 5: 212.6, 10: 206.3}  # seconds in gas of 1773 K, by its velocity in m/s
@@ -131,22 +155,27 @@ MELTING = {1: 237.8, 2: 225.0, 5: 212.6, 10: 206.3}  # seconds in gas of 1773 K,
 
 def pcm_run(T_gas=1773, v_gas=5, **structure):
     stop_time = 260 if T_gas < 2000 else 26
-    return simulate(load("PcmModule", **structure), stop_time, 130, 1e-5, T_gas=T_gas, v_gas=v_gas)
+    return simulate(load("PcmModule", **structure), stop_time, intervals=130, rtol=1e-5, T_gas=T_gas, v_gas=v_gas)
 
 
 def pcm():
     for velocity, seconds in MELTING.items():
-        role, percent = (CALIBRATED, 2) if velocity in (1, 5) else (PREDICTED, 3)
+        if velocity in (1, 5):
+            role = CALIBRATED
+            percent = 2
+        else:
+            role = REPRODUCED
+            percent = 3
         ours = pcm_run(v_gas=velocity)["t_melted"][-1]
         yield Figure(f"Melted, 1773 K, {velocity} m/s", "s", seconds, ours, role, percent=percent)
     hot = pcm_run(T_gas=3000)
-    yield Figure("Onset, 1773 K, 5 m/s", "s", 40, pcm_run()["t_onset"][-1], PREDICTED, between=(32, 46))
-    yield Figure("Onset, 3000 K, 5 m/s", "s", 3, hot["t_onset"][-1], PREDICTED, between=(2, 4))
+    yield Figure("Onset, 1773 K, 5 m/s", "s", 40, pcm_run()["t_onset"][-1], REPRODUCED, between=(32, 46))
+    yield Figure("Onset, 3000 K, 5 m/s", "s", 3, hot["t_onset"][-1], REPRODUCED, between=(2, 4))
     yield Figure("Melted, 3000 K, 5 m/s", "s", 20.2, hot["t_melted"][-1], MISSED, between=(14, 22))
 
 
 def dryer_run(P_heater=2000, **structure):
-    return simulate(load("HydrogenDryer", **structure), 9000, 1800, 1e-5, P_heater=P_heater)
+    return simulate(load("HydrogenDryer", **structure), 9000, intervals=1800, rtol=1e-5, P_heater=P_heater)
 
 
 def during(result, name, start, stop):
@@ -172,13 +201,15 @@ def cooling_time(result):
 
 
 def dryer():
-    base, slow, timed = dryer_run(), dryer_run(1000), dryer_run(hold="Hold.timed")
+    base = dryer_run()
+    slow = dryer_run(1000)
+    timed = dryer_run(hold="Hold.timed")
     yield Figure("Heat-up at 2000 W (measured)", "s", 701, base["t_heated"][-1], CALIBRATED, percent=1)
     top = base["T_top_held"][-1] - CELSIUS
     yield Figure("Top as cooling starts (measured)", "degC", 187.1, top, CALIBRATED, absolute=2)
     yield Figure("Cooling time (measured)", "s", 5300, cooling_time(base), CALIBRATED, percent=3)
     yield Figure("Mean wall, thermostat hold (inferred)", "degC", 366, hold_mean(base), CALIBRATED, absolute=2)
-    yield Figure("Heat-up at 1000 W (simulated)", "s", 1400, slow["t_heated"][-1], PREDICTED, percent=10)
+    yield Figure("Heat-up at 1000 W (simulated)", "s", 1400, slow["t_heated"][-1], REPRODUCED, percent=10)
     yield Figure("Rise of the top as gas flows (measured)", "K", 16.6, rise_of_top(base)[0], MISSED, between=(3, 20))
     yield Figure("Mean wall, timed hold (simulated)", "degC", 372.1, hold_mean(timed), MISSED)
 

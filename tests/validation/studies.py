@@ -13,8 +13,16 @@ from validation.systems import load, steady
 
 POINTS = {
     "A": {"m_dry": 0.1, "m_exhaust": 0.1, "p_dry": 297809, "p_exhaust": 241969},
-    "B": {"m_dry": 0.004, "T_dry": 298.15, "RH_dry": 0.3, "p_dry": 131722}
-    | {"m_exhaust": 0.003, "T_exhaust": 343.15, "xO2_exhaust": 0.01, "p_exhaust": 131722},
+    "B": {
+        "m_dry": 0.004,
+        "T_dry": 298.15,
+        "RH_dry": 0.3,
+        "p_dry": 131722,
+        "m_exhaust": 0.003,
+        "T_exhaust": 343.15,
+        "xO2_exhaust": 0.01,
+        "p_exhaust": 131722,
+    },
 }
 FLOWS = [0.005, 0.01, 0.025, 0.05, 0.075, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5]
 FRACTIONS = [i / 10 for i in range(11)]
@@ -72,37 +80,51 @@ def column(results, name):
     return np.array([result[name] for result in results])
 
 
-def draw_pair(axes, x, results, label, style="-"):
-    """Heat on the left axis and water on the right, both from zero so that flat looks flat."""
+def draw_curve(axes, x, values, label, headroom, **style):
+    """The axis starts from zero, so that a flat curve looks flat."""
+    axes.plot(x, values, markersize=3, **style)
+    axes.set_ylabel(label, color=style["color"])
+    axes.set_ylim(min(0, 1.1 * values.min()), headroom * values.max())
+
+
+def draw_pair(axes, x, results, label, linestyle="-"):
+    """Heat on the left axis and water on the right."""
     right = axes.twinx()
-    for side, name, scale, unit, colour in [
-        (axes, "Q", 1, "W", "C3"),
-        (right, "m_transfer", 1e3, "g/s", "C0"),
-    ]:
-        values = scale * column(results, name)
-        side.plot(x, values, marker="o" if name == "Q" else "s", markersize=3, linestyle=style, color=colour)
-        side.set_ylabel(f"{name} [{unit}]", color=colour)
-        side.set_ylim(min(0, 1.1 * values.min()), (1.1 if name == "Q" else 1.4) * values.max())
+    heat = column(results, "Q")
+    water = 1e3 * column(results, "m_transfer")
+    draw_curve(axes, x, heat, "Q [W]", headroom=1.1, color="C3", marker="o", linestyle=linestyle)
+    draw_curve(right, x, water, "m_transfer [g/s]", headroom=1.4, color="C0", marker="s", linestyle=linestyle)
     right.grid(False)
     axes.set_xlabel(label)
 
 
 def draw(folder=FIGURES):
     figure, axes = panels(5, 3, height=2.3)
-    for ax, (name, (point, unit, values)) in zip(axes, STUDIES.items(), strict=False):
-        draw_pair(ax, values, study(name).values(), f"{name}{f' [{unit}]' if unit else ''}, point {point}")
-    axes[list(STUDIES).index("d_pore")].set_xscale("log")
-    axes[list(STUDIES).index("t_membrane")].ticklabel_format(axis="x", scilimits=(-6, -6))
-    draw_pair(axes[-3], list(GRADES), grades().values(), "pores per inch, point A", "")
-    samples = [(name, result) for name, results in materials().items() for result in results]
-    draw_pair(axes[-2], *zip(*samples, strict=True), "material, point A", "")
+    *study_axes, grade_axes, material_axes, loss_axes = axes
+    by_parameter = dict(zip(STUDIES, study_axes, strict=True))
+    for name, (point, unit, values) in STUDIES.items():
+        label = f"{name} [{unit}]" if unit else name
+        draw_pair(by_parameter[name], values, study(name).values(), f"{label}, point {point}")
+    by_parameter["d_pore"].set_xscale("log")
+    by_parameter["t_membrane"].ticklabel_format(axis="x", scilimits=(-6, -6))
+
+    draw_pair(grade_axes, list(GRADES), grades().values(), "pores per inch, point A", linestyle="")
+
+    names = []
+    samples = []
+    for name, results in materials().items():
+        for result in results:
+            names.append(name)
+            samples.append(result)
+    draw_pair(material_axes, names, samples, "material, point A", linestyle="")
+
     porosity = study("porosity")
     for name in ("dp_tube", "dp_shell"):
-        axes[-1].semilogy(list(porosity), column(porosity.values(), name) / 1e3, marker=".", label=name)
-    axes[-1].set(xlabel="porosity, point A", ylabel="pressure loss [kPa]")
-    axes[-1].legend()
+        loss_axes.semilogy(list(porosity), column(porosity.values(), name) / 1e3, marker=".", label=name)
+    loss_axes.set(xlabel="porosity, point A", ylabel="pressure loss [kPa]")
+    loss_axes.legend()
     return save(figure, "humidifier-studies", folder)
 
 
 if __name__ == "__main__":
-    print(draw(*map(Path, sys.argv[1:2])))
+    print(draw(Path(sys.argv[1]) if len(sys.argv) > 1 else FIGURES))

@@ -1,4 +1,4 @@
-"""The trends of Jang (2017). Spot values come from an independent calculation of the same equations."""
+"""The trends of Jang (2017). Spot values are those of a separate program, which is not in this repository."""
 
 import numpy as np
 import pytest
@@ -30,7 +30,8 @@ def test_every_point_converges_to_a_state_that_conserves_water(name):
     for result in study(name).values():
         gained = result["m_dry"] * (result["tube.W"] - result["tube.W_in"])
         lost = result["m_exhaust"] * (result["shell.W_in"] - result["shell.W"])
-        assert (gained, lost) == approx((result["m_transfer"],) * 2, rel=1e-6)
+        assert gained == approx(result["m_transfer"], rel=1e-6)
+        assert lost == approx(result["m_transfer"], rel=1e-6)
 
 
 @pytest.mark.parametrize(("point", "q", "m"), [("A", 3822, 4.451e-3), ("B", 166.3, 0.508e-3)])
@@ -89,7 +90,8 @@ def test_exhaust_flow_helps_steeply_and_then_little(result, gain):
 
 
 def test_with_dry_flow_heat_levels_off_and_water_peaks():
-    flows, heat = np.array(studies.FLOWS), curve("m_dry", "Q")
+    flows = np.array(studies.FLOWS)
+    heat = curve("m_dry", "Q")
     slopes = np.diff(heat) / np.diff(flows)
     assert abs(slopes[-1]) < 0.05 * slopes[0]
     assert 0.05 <= flows[curve("m_dry", "m_transfer").argmax()] <= 0.15
@@ -112,15 +114,19 @@ def test_oxygen_hardly_matters(result):
 
 
 def test_wetter_exhaust_gives_slightly_more_heat_and_much_more_water():
-    heat, water = curve("RH_exhaust", "Q"), curve("RH_exhaust", "m_transfer")
-    assert rises(heat) and spread(heat) < 0.1
-    assert rises(water) and spread(water) > 0.9
+    heat = curve("RH_exhaust", "Q")
+    water = curve("RH_exhaust", "m_transfer")
+    assert rises(heat)
+    assert spread(heat) < 0.1
+    assert rises(water)
+    assert spread(water) > 0.9
 
 
 def test_wetter_dry_air_takes_the_same_heat_and_slightly_less_water():
     water = curve("RH_dry", "m_transfer")
     assert spread(curve("RH_dry", "Q")) < 0.03
-    assert falls(water) and spread(water) < 0.2
+    assert falls(water)
+    assert spread(water) < 0.2
 
 
 def test_a_thicker_membrane_passes_the_same_heat_and_less_water():
