@@ -20,7 +20,7 @@ def run_options(steady: bool, rtol: float | None, atol: float | None, **given: A
 
 def tell_assumed(flat: Any, assumed: Any) -> None:
     """For --json, where the tables that would say so are not printed."""
-    from eqdsl.results.simulation import assumed_table
+    from eqdsl.report.simulation import assumed_table
 
     for table in assumed_table(flat, assumed):
         print(f"note: {table}", file=sys.stderr)

@@ -9,19 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, join
+from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import counted, listing
 from eqdsl.base.quantities import display_unit, number, quantity, value_text
 from eqdsl.ir.model import FlatModel
 from eqdsl.report import figures
 from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.variable_plots import over_time
 from eqdsl.results.selection import overview
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.solution import Solution
 from eqdsl.results.statistics import split_statistics, statistic_variable
 
 MAX_EVENTS = 10
-MAX_PANELS = 9
 MAX_ASSUMED = 8
 
 
@@ -70,7 +70,7 @@ class Result(Simulation, Report):
         return json_ready(data)
 
     def plot(self, path: str | os.PathLike[str] | None = None, select: Sequence[str] | None = None) -> Any:
-        """A matplotlib figure with one panel for each unit.
+        """A matplotlib figure with a panel for each unit, and a heat map for each long array.
 
         Args:
             path: A file to write it to as well.
@@ -78,18 +78,14 @@ class Result(Simulation, Report):
         """
         if isinstance(select, str):
             select = [select]
-        select, statistics = split_statistics(self.flat, select or self.select)
-        shown, _ = overview(self.flat, select)
-        symbols = np.array(list(dict.fromkeys(join([shown, [s.symbol for s in statistics.values()]]).tolist())), int)
-        curves = [
-            figures.Curve(self.flat.name_of(symbol), series, self.flat.variable(symbol))
-            for symbol, series in zip(symbols, self.series(symbols), strict=True)
-        ]
-        if select is None:
-            changing = {curve.variable for curve in curves if np.ptp(curve.values) != 0}
-            moving = [curve for curve in curves if curve.variable in changing] or curves
-            curves = [curve for panel in figures.by_unit(moving)[:MAX_PANELS] for curve in panel]
-        return figures.save(figures.lines(self.time, "time [s]", curves, self.flat.name), path)
+        if select:
+            select, statistics = split_statistics(self.flat, select)
+        else:
+            select = self.select
+            statistics = self.selected_statistics
+        if statistics:  # their variables are drawn
+            select = [*(select or ()), *(self.flat.name_of(each.symbol) for each in statistics.values())]
+        return figures.save(over_time(self.flat, select, self.time, self.series), path)
 
     def tables(self) -> list[Table]:
         """The variables at the start and the end and their extremes; the statistics; the events."""

@@ -23,7 +23,9 @@ def _uneven_rod(n):
 def separate(n):
     """separately declared components"""
     capacities, conductances, expected = _uneven_rod(n // 2)
-    declarations, equations, port = [], [], "hot.port"
+    declarations = []
+    equations = []
+    port = "hot.port"
     for i, (C, G) in enumerate(zip(capacities, conductances, strict=True), 1):
         declarations += [f"Capacitor cap{i}(C = {C});", f"Conductor con{i}(G = {G});"]
         equations += [f"connect({port}, con{i}.a);", f"connect(con{i}.b, cap{i}.port);"]
@@ -33,7 +35,8 @@ def separate(n):
 
 def uneven(n):
     """array elements, each with its own parameter"""
-    capacities, conductances, expected = _uneven_rod(m := n // 2)
+    m = n // 2
+    capacities, conductances, expected = _uneven_rod(m)
     C, G = (", ".join(map(str, numbers)) for numbers in (capacities, conductances))
     declarations = [f"Capacitor cap[{m}](C = {{{C}}});", f"Conductor con[{m}](G = {{{G}}});"]
     equations = [
@@ -102,4 +105,19 @@ def loop(n):
     return text, "x", np.exp(-1)
 
 
-SIZES = {separate: 2_000, uneven: 10_000, inertias: 1_000, loop: 2_000}
+def network(n):
+    """equations of a resistor network without states"""
+    text = f"""
+    model M "An endless ladder of equal resistors divides the voltage by the golden ratio squared at each rung"
+      parameter Integer N = {n // 3};
+      parameter Real R = 2;
+      Real v[N], along[N], across[N];
+    equation
+      R*along = cat(1, {{1 + time}}, v[1:N - 1]) - v;
+      R*across = v;
+      along = across + cat(1, along[2:N], {{0}});
+    end M;"""
+    return text, "v[2]", 101 / ((1 + np.sqrt(5)) / 2) ** 4
+
+
+SIZES = {separate: 2_000, uneven: 10_000, inertias: 1_000, loop: 2_000, network: 15_000}
