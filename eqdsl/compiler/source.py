@@ -28,8 +28,7 @@ def find_program(source: ModelSource) -> Program:
     """Parses the model's own file. The files that it needs are read later, when a name asks for them."""
     # A model that comes from the cache needs neither the parser nor the flattener.
     from eqdsl.flatten.flattener import Program
-    from eqdsl.syntax.loader import Loader
-    from eqdsl.syntax.parse import parse
+    from eqdsl.syntax.loader import Loader, parse_once
 
     path = Path(source.path) if source.path else None
     if path and source.text is None and observe(Path.is_dir, path):
@@ -46,7 +45,7 @@ def find_program(source: ModelSource) -> Program:
     else:
         raise EqdslError("no model was named", None, "give a file, or a class and its library")
 
-    file = parse(text)
+    file = parse_once(text)
     if source.model:
         return Program(loader, file, source.model)
     names = [definition.name for definition in file.classes]

@@ -102,9 +102,16 @@ def _diagnostics(diagnostics: Sequence[Diagnostic]) -> Iterator[str]:
         yield "<p>The work did not finish. The answer below is only the part that was reached.</p>"
     if not diagnostics:
         yield "<p>There were none.</p>"
-    severities = {str(diagnostic): diagnostic.severity for diagnostic in diagnostics}
-    for text, severity in severities.items():
-        yield f'<pre class="{severity}">{escape(text)}</pre>'
+    for diagnostic in {str(each): each for each in diagnostics}.values():
+        yield f'<div class="{diagnostic.severity}">'
+        for part in (diagnostic, *diagnostic.notes):
+            yield f"<p>{escape(part.message)}</p>"
+            if part.span:
+                place = f"{Path(part.span.source.path).name}, line {part.span.line}"
+                yield f'<p class="place">{escape(place)}: <code>{escape(part.span.text)}</code></p>'
+        if diagnostic.remedy:
+            yield f"<p>Help: {escape(diagnostic.remedy)}</p>"
+        yield "</div>"
 
 
 def _plot(result: Any) -> Iterator[str]:
@@ -166,4 +173,4 @@ def _picture(figure: Any, description: str) -> str:
     figures.render(figure, picture, "png", dpi=150)
     data = base64.b64encode(picture.getvalue()).decode()
     width = round(figure.get_figwidth() * 96)
-    return f'<div class="scrolls"><img alt="{description}" width="{width}" src="data:image/png;base64,{data}"></div>'
+    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{data}">'

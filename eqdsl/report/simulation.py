@@ -22,6 +22,7 @@ from eqdsl.results.solution import Solution
 from eqdsl.results.statistics import split_statistics, statistic_variable
 
 MAX_EVENTS = 10
+MAX_CAUSES = 3  # of one event
 MAX_ASSUMED = 8
 
 
@@ -117,11 +118,15 @@ class Result(Simulation, Report):
         if not self.events:
             return []
         shown = self.events[:MAX_EVENTS]
-        rows = [[number(time, 9), listing([span.text for span in spans], 3)] for time, spans in shown]
+        rows = []
+        for event, causes in zip(shown, self.causes, strict=False):
+            components = [name for name in dict.fromkeys(map(self.flat.component_of, causes.tolist())) if name]
+            conditions = [span.text for span in event.spans]
+            rows.append([number(event.time, 9), listing(components, MAX_CAUSES), listing(conditions, MAX_CAUSES)])
         title = counted(len(self.events), "event")
         if len(shown) < len(self.events):
             title += f", the first {len(shown)}"
-        return [Table(title, ["time [s]", "condition"], rows)]
+        return [Table(title, ["time [s]", "component", "condition"], rows)]
 
 
 def assumed_table(flat: FlatModel, assumed: Sequence[tuple[str, float]]) -> list[Table]:
