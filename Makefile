@@ -3,7 +3,7 @@ VENV ?= .venv
 JOBS ?= auto
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/eqdsl optimize models/humidifier/SmallestShell.eqm --plot demo.png
@@ -16,6 +16,10 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict --config-file docs/site/mkdocs.yml
+	@echo "Open build/site/index.html"
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python tests/benchmarks/run.py
