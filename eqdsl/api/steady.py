@@ -4,34 +4,47 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from eqdsl.api.arguments import (
-    Names,
-    Parameters,
-    argument_symbols,
-    named_symbols,
-    selection,
-)
+from eqdsl.api.arguments import Names, Parameters, argument_symbols, named_symbols, selection
 from eqdsl.api.base import ModelBase
 from eqdsl.base.progress import Progress
 
 if TYPE_CHECKING:
     import casadi
 
-    from eqdsl.results.simulation import SteadyState
+    from eqdsl.report.steady import SteadyState
 
 
 class SteadyMethods(ModelBase):
     def steady(self, *, parameters: Parameters = None, select: Names | None = None) -> SteadyState:
-        """The state in which nothing changes."""
-        from eqdsl.solve.nonlinear.steady import steady
+        """The state in which nothing changes. Of several, it is the one that the start values lead to.
+
+        It warns if that state is singular or unstable.
+
+        Args:
+            parameters: Values for this call, by name: numbers, arrays, or text with a unit.
+            select: Names or patterns to list and write. Every name can still be asked for.
+        """
+        from eqdsl.report.steady import SteadyState
+        from eqdsl.results.statistics import refuse_statistics
+        from eqdsl.solve.steady.solver import steady
 
         case = self._case(parameters)
+        chosen = selection(case, select)
+        refuse_statistics(case.flat, chosen, "at a steady state")
         with Progress("solving"):
-            return steady(case, selection(case, select))
+            return SteadyState(steady(case), chosen)
 
     def steady_function(self, wrt: Names, of: Names, *, parameters: Parameters = None) -> casadi.Function:
-        """A function from a vector of the parameters `wrt` to a vector of the steady values `of`."""
-        from eqdsl.solve.symbolic.functions import steady_function
+        """A CasADi function from a vector of parameters to a vector of steady values, with exact derivatives.
+
+        It follows the branch of the model's own steady state, and gives NaN where that turns or ends.
+
+        Args:
+            wrt: The parameters that the function takes, in this order.
+            of: The variables that it gives, in this order.
+            parameters: Values for the other parameters, and for the point that the branch starts from.
+        """
+        from eqdsl.solve.symbolic.steady import steady_function
 
         case = self._case(parameters)
         return steady_function(case, argument_symbols(case, wrt), named_symbols(case, of))

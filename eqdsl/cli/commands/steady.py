@@ -5,11 +5,7 @@ from eqdsl.cli.job import Job, model_command
 
 
 @model_command
-def steady(
-    job: Job,
-    select: o.Select = None,
-    output: o.Output = None,
-) -> None:
+def steady(job: Job, select: o.Select = None, output: o.Output = None, plot: o.Plot = None) -> None:
     """Find the state in which nothing changes."""
-    destination = job.destination(output)
+    destination = job.destination(output, plot)
     destination.deliver(lambda: job.load().steady(select=select))

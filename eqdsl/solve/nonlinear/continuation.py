@@ -1,0 +1,156 @@
+"""Follows a solution while something changes: the parameters in a sweep, or the blend of a homotopy.
+
+Each step predicts the tears along the last secant and corrects them. It counts only if the corrector contracts and no
+loop's determinant changes its sign; otherwise it is tried shorter. So the solution never jumps to another branch, and
+where the steps shrink to nothing the branch is lost. See E. L. Allgower and K. Georg, "Numerical Continuation
+Methods", Springer (1990), chapter 6.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+
+from eqdsl.base.arrays import Values, join
+from eqdsl.base.diagnostics import EqdslError, Interrupted
+from eqdsl.solve.nonlinear.damped_newton import Linearisation
+from eqdsl.solve.nonlinear.instants import EventIteration
+
+MIN_STEP = 1e-9  # as a share of the way
+MAX_ATTEMPTS = 1000
+KINK_STEP = 0.1  # a longer step is shortened before a kink is suspected
+KINK_ITERATIONS = 10
+SAME_SOLUTION = 1e-6
+VANISHING_DETERMINANT = 1e-2  # beside its size a short way before
+
+
+class Loss(Enum):
+    """Why a branch cannot be followed."""
+
+    TURNS = "turns back"
+    MEETS = "meets another"
+    ENDS = "ends"
+
+
+class Reached(NamedTuple):
+    """How far a branch was followed."""
+
+    share: float  # of the way
+    values: Values  # by symbol
+    root: Linearisation | None  # at those values, if there are loops
+    loss: Loss | None  # None if the way was completed
+
+
+class Continuation:
+    def __init__(self, events: EventIteration, blank_at: Callable[[float], Values], max_step: float = 1.0) -> None:
+        """`blank_at` gives the parameters and inputs at a share of the way, in a new vector of all symbols."""
+        self.events = events
+        self.loops = events.loops
+        self.blank_at = blank_at
+        self.max_step = max_step
+        self._carried = join([self.loops.tears, events.problem.discretes])
+        self._has_crossed = False  # whether the last attempt failed only for the sign of a determinant
+
+    def follow(self, values: Values, root: Linearisation | None = None, slope: Values | None = None) -> Reached:
+        """From a solution at the start of the way. `slope` is the change of the tears expected over all of it."""
+        tears = self.loops.tears
+        if root is None and len(tears):
+            root = self.loops.newton.linearise(values, self.loops.nominal(values))
+        here = first = Reached(0.0, values, root, None)
+        slope = np.zeros(len(tears)) if slope is None else slope
+        step = self.max_step
+        for _ in range(MAX_ATTEMPTS):
+            share = min(1.0, here.share + step)
+            step = share - here.share
+            there = self._attempt(here, share, values[tears] + step * slope)
+            if there is None:
+                step /= 4 if step < KINK_STEP else 2
+                if step < MIN_STEP:
+                    break
+                continue
+            if share == 1:
+                return there
+            slope = (there.values[tears] - values[tears]) / step
+            values = there.values
+            here = there
+            step = min(self.max_step, 2 * step)
+        return here._replace(loss=self._cause(first, here))
+
+    def _attempt(self, here: Reached, share: float, prediction: Values) -> Reached | None:
+        loops = self.loops
+        roots: list[Linearisation] = []  # one for each pass of the switches
+
+        def solve(values: Values) -> bool:
+            if not len(loops.tears):
+                return True
+            nominal = loops.nominal(values)
+            if roots:  # a switch has changed the equations, so there is no branch to keep to
+                is_solved = loops.newton.solve(values, nominal)
+            elif self._correct(here, values, nominal, share - here.share):
+                is_solved = True
+            else:
+                raise _TooFar
+            roots.append(loops.newton.linearise(values, nominal))
+            if len(roots) == 1 and not self._has_same_signs(here.root, roots[0]):
+                self._has_crossed = True
+                raise _TooFar
+            return is_solved
+
+        self._has_crossed = False
+        try:
+            values = self.blank_at(share)
+            values[self._carried] = here.values[self._carried]
+            values[loops.tears] = prediction
+            if len(self.events.problem.discretes):
+                self.events.settle(values, "the solution is lost", solve)
+            else:
+                solve(values)
+        except Interrupted:
+            raise
+        except (_TooFar, EqdslError):
+            return None
+        return Reached(share, values, roots[-1] if roots else None, None)
+
+    def _correct(self, here: Reached, values: Values, nominal: Values, step: float) -> bool:
+        """Across a kink no step is short enough to contract. Unlike a jump to another branch, it can be undone."""
+        newton = self.loops.newton
+        tears = self.loops.tears
+        if not self.loops.whole.is_nonlinear.any():
+            return newton.solve(values, nominal) and newton.is_regular
+        if newton.correct(values, nominal):
+            return True
+        if step > KINK_STEP:
+            return False
+        values[tears] = here.values[tears]
+        if not (newton.solve(values, nominal, KINK_ITERATIONS) and newton.is_regular):
+            return False
+        back = here.values.copy()
+        back[tears] = values[tears]
+        if not newton.solve(back, nominal, KINK_ITERATIONS):
+            return False
+        return np.allclose(back[tears], here.values[tears], SAME_SOLUTION, 1e-12 * nominal)
+
+    def _has_same_signs(self, before: Linearisation | None, after: Linearisation) -> bool:
+        """A linear loop has one root on either side of a singular point, so its sign may change."""
+        is_nonlinear = self.loops.whole.is_nonlinear_block
+        if before is None or not is_nonlinear.any():
+            return True
+        return not (before.determinants.signs * after.determinants.signs < 0)[is_nonlinear].any()
+
+    def _cause(self, first: Reached, last: Reached) -> Loss:
+        if self._has_crossed:
+            return Loss.MEETS
+        if first.root is None or last.root is None:
+            return Loss.ENDS
+        with np.errstate(invalid="ignore"):
+            change = last.root.determinants.logarithms - first.root.determinants.logarithms
+        if (change < np.log(VANISHING_DETERMINANT)).any():
+            return Loss.TURNS
+        return Loss.ENDS
+
+
+class _TooFar(Exception):
+    """Ends the passes of a step that has failed."""

@@ -1,0 +1,58 @@
+"""Follows a steady state from some parameter values to others."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqdsl.base.arrays import Values
+from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.quantities import quantity
+from eqdsl.compiler.case import Case
+from eqdsl.solve.nonlinear.continuation import Continuation, Loss
+from eqdsl.solve.nonlinear.damped_newton import Linearisation
+from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
+
+MAX_NAMED_PARAMETERS = 3
+
+
+class BranchPoint(NamedTuple):
+    case: Case
+    system: SteadySystem
+    values: Values  # by symbol
+    root: Linearisation | None = None  # at those values, if it is at hand
+
+
+class BranchLost(EqdslError):
+    """The branch turns or ends on the way."""
+
+    loss: Loss
+    place: str  # the parameters there, as text
+
+
+def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = None) -> BranchPoint:
+    """Along the straight line between the parameters that were set. `slope` is the expected change of the tears."""
+    system = origin.system
+    changed = np.union1d(origin.case.held, target.held)
+    changed = changed[origin.case.values[changed] != target.values[changed]]
+    first = origin.case.values[changed]
+    last = target.values[changed]
+
+    def blank_at(share: float) -> Values:
+        if share == 1:
+            return blank_at_rest(target, system)
+        return blank_at_rest(target.with_values(changed, first + share * (last - first)), system)
+
+    reached = Continuation(system.events, blank_at).follow(origin.values, origin.root, slope)
+    if reached.loss is None:
+        return BranchPoint(target, system, reached.values, reached.root)
+
+    flat = target.flat
+    numbers = first + reached.share * (last - first)
+    named = zip(changed[:MAX_NAMED_PARAMETERS].tolist(), numbers.tolist(), strict=False)
+    place = ", ".join(f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol))}" for symbol, value in named)
+    error = BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)
+    error.loss = reached.loss
+    error.place = place
+    raise error

@@ -1,0 +1,135 @@
+"""The compiled steady-state problem."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from eqdsl.backend.compiled import CompiledSystem, are_nonzero
+from eqdsl.backend.instant import Kernels
+from eqdsl.backend.loops import Evaluator
+from eqdsl.base.arrays import Indices, SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.log import stage
+from eqdsl.compiler.case import Case
+from eqdsl.ir.expressions import pair, slot
+from eqdsl.ir.model import TIME
+from eqdsl.solve.nonlinear import initialization
+from eqdsl.solve.nonlinear.damped_newton import Linearisation
+from eqdsl.solve.nonlinear.instants import EventIteration
+from eqdsl.solve.settings import Settings
+from eqdsl.structure.problem import Problem
+from eqdsl.structure.sorting.blt import upstream
+from eqdsl.structure.sorting.discrete import conditions_of
+from eqdsl.structure.steady import steady_problem
+from eqdsl.structure.symbols import Role
+
+FAILURE = "no steady state was found"
+
+
+class SteadySystem:
+    """Its vectors have the symbols of the analysed system, and then a few of their own."""
+
+    differentiated: SymbolIds
+    positions: Indices  # of the differentiated variables among the tears
+    carried: SymbolIds  # what a solution consists of: the tears and the discrete variables
+    computed: SymbolIds  # all that follows from those
+    tears_at_start: Evaluator  # from the solution of the initial problem
+
+    def __init__(self, compiled: CompiledSystem, parameter_values: Values) -> None:
+        steady = steady_problem(compiled.system, parameter_values)
+        self.system = compiled.system
+        self.problem = steady.problem
+        self.symbols = steady.problem.symbols
+        _refuse_clocks(self.problem)
+        self.differentiated = steady.differentiated
+        self._old = steady.old
+        self._inverse_step = steady.inverse_step
+        self.assignments = self.problem.between_events + self.system.aliases
+        self.computed = join(assignment.targets for assignment in self.assignments)
+
+        # The truth of each check is computed with the variables, as one more symbol.
+        conditions = conditions_of(self.system.checks)
+        verdicts = []
+        for family in conditions:
+            targets = self.symbols.new(np.zeros(len(family), int), self.symbols.kind[TIME], Role.HELPER)
+            verdicts.append(family.with_expr(pair(slot(family.symbols.shape[1]), family.expr), targets))
+        wanted = join([self.computed, *(family.targets for family in verdicts)])
+        self._everything = Evaluator(self.symbols, self.assignments + verdicts, wanted)
+
+        self.events = EventIteration(Kernels(self.problem))
+        self.loops = self.events.loops
+        self.tears = self.loops.tears
+        order = np.argsort(self.tears)
+        self.positions = order[np.searchsorted(self.tears, self.differentiated, sorter=order)]
+        self.carried = join([self.tears, self.problem.discretes])
+        at_start, _ = upstream(self.system.starting.blt.assignments, [self.tears], len(self.symbols))
+        self.tears_at_start = Evaluator(self.symbols, at_start, self.tears)
+
+    @property
+    def depends_on_start(self) -> bool:
+        """Whether the equations remember something, or have parameters that the initial equations set."""
+        return bool(len(self.system.late) or len(self.problem.remembered))
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether it has at most one isolated root."""
+        return not len(self.problem.blt.nonlinear) and not len(self.problem.discretes)
+
+    @cached_property
+    def reads(self) -> SymbolIds:
+        """The symbols that the solution depends on, and that no assignment computes."""
+        problem = self.problem
+        families = problem.blt.residuals + problem.relations + problem.timed_relations + problem.discrete_assignments
+        wanted = [self.differentiated, *(family.symbols for family in families)]
+        return upstream(self.assignments, wanted, len(self.symbols))[1]
+
+    @cached_property
+    def is_timed(self) -> bool:
+        return TIME in self.reads
+
+    def complete(self, values: Values) -> Values:
+        """Fills in every variable, and returns whether each check holds."""
+        results = self._everything(values)
+        values[self.computed] = results[: len(self.computed)]
+        return results[len(self.computed) :]
+
+    def set_step(self, values: Values, inverse_step: float, old: Values | None = None) -> None:
+        """Makes the equations those of one implicit step, by default from where the variables are."""
+        values[self._old] = values[self.differentiated] if old is None else old
+        values[self._inverse_step] = inverse_step
+
+    def linearise(self, values: Values, inverse_step: float = 0.0) -> Linearisation:
+        """With all derivatives at zero. The Jacobian is then linear in the inverse step."""
+        values = values.copy()
+        self.set_step(values, inverse_step)
+        return self.loops.newton.linearise(values, self.loops.nominal(values))
+
+
+def steady_system(case: Case) -> SteadySystem:
+    """It is sorted again if these parameters make a coefficient zero by which the sorted equations divide."""
+    compiled = case.compiled
+    known: list[SteadySystem] = compiled.kept("steady systems", list)
+    for candidate in known:
+        if are_nonzero(candidate.problem.blt.divisors, candidate.symbols, case.values):
+            return candidate
+    with stage("sorting the steady-state equations"):
+        known.append(SteadySystem(compiled, case.values))
+    return known[-1]
+
+
+def blank_at_rest(case: Case, system: SteadySystem) -> Values:
+    """The parameters and inputs, at the start time of the model's experiment."""
+    experiment = case.compiled.kept("experiment", lambda: Settings(intervals=1).resolved(case.flat))
+    return initialization.blank(case, system.symbols, experiment.start_time, experiment.length)
+
+
+def _refuse_clocks(problem: Problem) -> None:
+    """A time event that sets its own next time never lets time stand still."""
+    symbols = problem.symbols
+    for family in problem.timed_relations:
+        clocks = family.targets[(symbols.role[family.inputs] == Role.PRE).any(axis=1)]
+        if len(clocks):
+            message = "this event comes again and again, so the model has no steady state that can be solved for"
+            raise EqdslError(message, symbols.span(int(clocks[0])), "simulate until it settles, or make it continuous")

@@ -1,0 +1,50 @@
+"""A steady state as an ordinary CasADi function of the parameters."""
+
+from __future__ import annotations
+
+import casadi as ca
+
+from eqdsl.backend.compiled import values_kernel
+from eqdsl.backend.graph import touched
+from eqdsl.backend.kernel import quiet
+from eqdsl.base.arrays import SymbolIds, Values
+from eqdsl.base.diagnostics import EqdslError
+from eqdsl.compiler.case import Case
+from eqdsl.solve.steady.solver import solve_steady
+from eqdsl.solve.steady.system import SteadySystem, blank_at_rest, steady_system
+from eqdsl.solve.symbolic.open_case import Symbolic
+
+
+def steady_function(
+    case: Case, parameters: SymbolIds, outputs: SymbolIds, solution: Values | None = None
+) -> ca.Function:
+    """p -> y, by continuation from `solution`, or else from the case's own steady state. NaN where that fails."""
+    system = steady_system(case)
+    if solution is None:
+        solution = solve_steady(case)
+    _refuse_singular(case, system, solution)
+
+    kernels = system.events.kernels
+    results = values_kernel(system.symbols, system.assignments, outputs)
+    needed = [touched(kernels), results.reads]
+    if system.depends_on_start:
+        needed.append(touched(case.compiled.starting))
+    symbolic = Symbolic(case, parameters, blank_at_rest(case, system), needed)
+    instant = symbolic.instant(kernels)
+    p = ca.MX.sym("p", len(symbolic.parameters))
+    with quiet():
+        vector = symbolic.vector(p)
+        if system.depends_on_start:
+            vector = instant.recall(symbolic.initialise(vector))
+        vector = instant.reach(vector, solution)
+        y = symbolic.layout.call(results, vector)[0]
+        return ca.Function("steady", [p], [y], ["p"], ["y"])
+
+
+def _refuse_singular(case: Case, system: SteadySystem, solution: Values) -> None:
+    if not len(system.tears):
+        return
+    root = system.linearise(solution)
+    if not root.factors.is_regular or system.loops.newton.is_singular(root, system.loops.nominal(solution)).any():
+        remedy = "connect a boundary that fixes its level, or differentiate a long simulation instead"
+        raise EqdslError("the steady state is singular or not unique, so it has no derivatives", case.flat.span, remedy)
