@@ -23,7 +23,7 @@ COLUMNS = {
     "RH_dry_out": Column("Air out, % RH", 100, ".1f"),
     "T_exhaust_out": Column("Exhaust out, K", 1, ".1f"),
     "RH_exhaust_out": Column("Exhaust out, % RH", 100, ".0f"),
-    "m_condensate": Column("Drained, g/s", 1e3, ".3f"),
+    "m_condensate": Column("Drained, g/s", 1e3, "z.3f"),
     "dp_tube": Column("Tube loss, Pa", 1, ".0f"),
     "dp_shell": Column("Shell loss, Pa", 1, ".0f"),
     "D_tube": Column("D_tube, mm", 1e3, ".2f"),
@@ -129,7 +129,7 @@ def grids():
             n: steady(load("MembraneRig", N=n))["permeance"] / membrane.GPU for n in (2, 5, 10)
         },
         "Fuel-cell system: cathode inlet, % RH": {
-            n: 100 * steady(load("FuelCellSystem", N=n))["RH_cathode"] for n in (2, 5, 10)
+            n: 100 * steady(load("FuelCellSystem", N=n))["RH_cathode"] for n in (5, 10, 20)
         },
         "Plate exchanger: duty, kW": {n: steady(load("PlateHeatExchanger", N=n))["Q"] / 1e3 for n in (5, 10, 20)},
         "Hydride bed: time to 90 %, s": {f"{2 * n} x {n}": published.filling_time(nr=2 * n, nz=n) for n in (3, 6, 12)},
