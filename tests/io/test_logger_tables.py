@@ -91,6 +91,12 @@ def test_hours_and_minutes_are_an_assumption(read):
         assert match(read("time,P\n00:00,0\n03:20,0\n")).values["time"].tolist() == [0, 12000]
 
 
+def test_a_spreadsheets_day_numbers_do_not_pass_for_seconds(read):
+    with pytest.warns(EqdslWarning, match="numbers for dates"):
+        match(read("time,P\n46082.99653,0\n46082.99884,0\n"))
+    match(read("time [s],P\n46082.99653,0\n46082.99884,0\n"))
+
+
 def test_day_and_month_that_do_not_matter_are_not_mentioned(read):
     assert match(read("time,P\n01/02/2026 10:00,0\n01/02/2026 10:01,0\n")).values["time"].tolist() == [0, 60]
 

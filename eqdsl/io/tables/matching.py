@@ -21,6 +21,8 @@ Candidates = Callable[[], Iterable[str]]
 
 TIME = "time"
 MAX_SUGGESTIONS = 8
+FIRST_DAY_NUMBER = 36526  # the year 2000, in a spreadsheet
+LAST_DAY_NUMBER = 54789  # the year 2050
 # Units that a header in capitals can still mean only one way. MW or MPA could be milli or mega.
 CASE_BLIND = "s sec min h K degC °C degF °F Pa hPa kPa bar mbar psi m mm cm g kg kg/s kg/h J kJ W kW Hz rpm"
 
@@ -78,6 +80,8 @@ def _match_table(table: Table, names: _Names, renames: Mapping[str, str]) -> Mat
             declared = names.unit_of(name)
             if declared is not None:
                 matches.values[name] = _converted(table, column, unit, declared)
+            if name == TIME and not unit:
+                _warn_if_day_numbers(column)
     errors.raise_any()
     return matches
 
@@ -198,6 +202,14 @@ def _converted(table: Table, column: Column, unit: str, declared: str) -> Values
     except ValueError as error:
         remedy = f"give it a unit that converts to '{declared}'" if declared else "correct the unit"
         raise EqdslError(f"in the column '{column.name}', {error}", column.span, remedy) from None
+
+
+def _warn_if_day_numbers(column: Column) -> None:
+    """A spreadsheet stores a date as days since 1900, and writes that number if the cell has lost its format."""
+    known = column.values[~np.isnan(column.values)]
+    if len(known) > 1 and known.min() > FIRST_DAY_NUMBER and known.max() < LAST_DAY_NUMBER and (known % 1).any():
+        message = f"the column '{column.name}' was read as seconds, but looks like a spreadsheet's numbers for dates"
+        warn(message, column.span, "format the cells as dates, or confirm the unit in the header: 'time [s]'")
 
 
 def _in_proper_case(unit: str, declared: str) -> str:
