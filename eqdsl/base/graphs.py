@@ -1,4 +1,4 @@
-"""Graph routines on integer arrays.
+"""Graph routines on integer arrays. A graph is its number of vertices, and the sources and targets of its edges.
 
 Importing scipy.sparse takes longer than compiling most models, so small graphs go to CasADi's CSparse.
 """
@@ -6,105 +6,137 @@ Importing scipy.sparse takes longer than compiling most models, so small graphs 
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
+from eqdsl.base.arrays import Array, Indices, Mask
+
 LARGE = 50_000  # vertices and edges together
+UNMATCHED = -1
 
 
-def adjacency(shape: tuple[int, int], rows: Array, columns: Array) -> Any:
+def adjacency(shape: tuple[int, int], rows: Indices, columns: Indices) -> Any:
+    """The pattern as a scipy matrix."""
     from scipy.sparse import csr_array
 
     indices = (rows.astype(np.int32), columns.astype(np.int32))
     return csr_array((np.ones(len(rows), bool), indices), shape=shape)
 
 
-def _pattern(shape: tuple[int, int], rows: Array, columns: Array) -> Any:
+def _casadi_pattern(shape: tuple[int, int], rows: Indices, columns: Indices) -> Any:
     from casadi import Sparsity
 
     starts, indices = neighbours(shape[1], columns, rows)
     return Sparsity(int(shape[0]), int(shape[1]), starts.tolist(), indices.tolist())
 
 
-def neighbours(size: int, sources: Array, targets: Array) -> tuple[Array, Array]:
+def neighbours(size: int, sources: Indices, targets: Indices) -> tuple[Indices, Indices]:
     """Compressed rows: where each vertex's targets start, and those targets, sorted and distinct."""
     width = int(targets.max(initial=0)) + 1
-    sources, targets = np.divmod(distinct(sources.astype(np.int64) * width + targets), width)
-    return np.append(0, np.cumsum(np.bincount(sources, minlength=size))), targets
+    cells = distinct(sources.astype(np.int64) * width + targets)  # positions in the dense matrix
+    sources, targets = np.divmod(cells, width)
+    starts = np.append(0, np.cumsum(np.bincount(sources, minlength=size)))
+    return starts, targets
 
 
-def connected_parts(size: int, sources: Array, targets: Array, strong: bool = False) -> Array:
-    """A label for each vertex. The parts are numbered in the order of their first vertices."""
+def connected_parts(size: int, sources: Indices, targets: Indices, strong: bool = False) -> Indices:
+    """A label for each vertex. The parts are numbered in the order of their first vertices.
+
+    In a strong part, every vertex reaches every other along the direction of the edges.
+    """
     if not len(sources):
         return np.arange(size)
     if size + len(sources) > LARGE:
         from scipy.sparse.csgraph import connected_components
 
         graph = adjacency((size, size), sources, targets)
-        labels = connected_components(graph, directed=strong, connection="strong")[1]
+        _, labels = connected_components(graph, directed=strong, connection="strong")
+        return _numbered_in_order(labels)
+
+    if strong:
+        pattern = _casadi_pattern((size, size), sources, targets)
     else:
-        edges = (sources, targets) if strong else (np.append(sources, targets), np.append(targets, sources))
-        count, order, starts = _pattern((size, size), *edges).scc()
-        labels = np.empty(size, int)
-        labels[order] = np.repeat(np.arange(count), np.diff(starts))
-    first = np.full(size, size)
-    np.minimum.at(first, labels, np.arange(size))
-    return np.asarray(np.cumsum(first[labels] == np.arange(size))[first[labels]] - 1)
+        pattern = _casadi_pattern((size, size), np.append(sources, targets), np.append(targets, sources))
+    count, order, starts = pattern.scc()
+    labels = np.empty(size, int)
+    labels[order] = np.repeat(np.arange(count), np.diff(starts))
+    return _numbered_in_order(labels)
 
 
-def matching(shape: tuple[int, int], rows: Array, columns: Array) -> Array:
-    """For each row its column in a largest matching, or -1."""
-    if shape[1] + len(rows) > LARGE and len(rows):
+def _numbered_in_order(labels: Indices) -> Indices:
+    vertices = np.arange(len(labels))
+    first_with_label = np.full(len(labels), len(labels))
+    np.minimum.at(first_with_label, labels, vertices)
+    first_of_part = first_with_label[labels]
+    parts_so_far = np.cumsum(first_of_part == vertices)
+    return parts_so_far[first_of_part] - 1
+
+
+def matching(shape: tuple[int, int], rows: Indices, columns: Indices) -> Indices:
+    """For each row its column in a largest matching, or UNMATCHED."""
+    column_of = np.full(shape[0], UNMATCHED)
+    if not len(rows):
+        return column_of
+    if shape[1] + len(rows) > LARGE:
         from scipy.sparse.csgraph import maximum_bipartite_matching
 
         return np.asarray(maximum_bipartite_matching(adjacency(shape, rows, columns), "column"), int)
-    column_of = np.full(shape[0], -1)
-    if len(rows):
-        # In Dulmage-Mendelsohn order the unmatched rows come first, and the unmatched columns last.
-        _, row_order, column_order, _, _, coarse_rows, _ = _pattern(shape, rows, columns).btf()
-        matched = row_order[coarse_rows[1] :]
-        column_of[matched] = column_order[: len(matched)]
+
+    # In Dulmage-Mendelsohn order the unmatched rows come first, and the unmatched columns last.
+    _, row_order, column_order, _, _, coarse_rows, _ = _casadi_pattern(shape, rows, columns).btf()
+    matched = row_order[coarse_rows[1] :]
+    column_of[matched] = column_order[: len(matched)]
     return column_of
 
 
-def reachable(size: int, sources: Array, targets: Array, roots: Array) -> Array:
-    """Whether each vertex can be reached from any of the roots."""
+def reachable(size: int, sources: Indices, targets: Indices, roots: Indices) -> Mask:
+    """Whether each vertex is a root, or can be reached from one."""
+    if not len(roots):
+        return np.zeros(size, bool)
     # One more vertex leads to the roots, and all lead back to it, so what it reaches is one strong part.
-    sources = np.concatenate([sources, np.full(len(roots), size), np.arange(size)])
-    labels = connected_parts(size + 1, sources, np.concatenate([targets, roots, np.full(size, size)]), True)
-    return np.asarray(labels[:size] == labels[size])
+    hub = size
+    sources = np.concatenate([sources, np.full(len(roots), hub), np.arange(size)])
+    targets = np.concatenate([targets, roots, np.full(size, hub)])
+    labels = connected_parts(size + 1, sources, targets, strong=True)
+    return np.asarray(labels[:size] == labels[hub])
 
 
-def levels(size: int, sources: Array, targets: Array) -> Array:
-    """The length of the longest path into each vertex; -1 on or behind a cycle."""
+def levels(size: int, sources: Indices, targets: Indices) -> Indices:
+    """The length of the longest path into each vertex; -1 on or behind a cycle.
+
+    This is Kahn's topological sort, taking all the vertices that wait for nothing at once.
+    """
     starts, successors = neighbours(size, sources, targets)
-    waiting = np.bincount(successors, minlength=size)
+    waiting_for = np.bincount(successors, minlength=size)
     level = np.full(size, -1)
-    front, depth = np.flatnonzero(waiting == 0), 0
+    front = np.flatnonzero(waiting_for == 0)
+    depth = 0
     while len(front):
         level[front] = depth
-        if len(front) == 1:
+        if len(front) == 1:  # as along a chain, where a slice is much faster
             following = successors[starts[front[0]] : starts[front[0] + 1]]
         else:
             following = successors[ranges(starts[front], starts[front + 1] - starts[front])]
-        np.subtract.at(waiting, following, 1)
-        front, depth = distinct(following[waiting[following] == 0]), depth + 1
+        np.subtract.at(waiting_for, following, 1)
+        front = distinct(following[waiting_for[following] == 0])
+        depth += 1
     return level
 
 
-def ranges(starts: Array, counts: Array) -> Array:
+def ranges(starts: Indices, counts: Indices) -> Indices:
     """`arange(start, start + count)` for each pair, joined."""
-    ends = np.cumsum(counts)
-    return np.arange(ends[-1] if len(ends) else 0) + np.repeat(starts - ends + counts, counts)
+    offsets = np.cumsum(counts) - counts
+    return np.arange(counts.sum()) + np.repeat(starts - offsets, counts)
 
 
 def distinct(numbers: Array) -> Array:
     """`np.unique`, whose hash table is many times slower than sorting."""
-    if len(ordered := np.sort(numbers, axis=None)) < 2:
-        return ordered
-    return ordered[np.concatenate([[True], ordered[1:] != ordered[:-1]])]
+    ordered = np.sort(numbers, axis=None)
+    is_first = np.ones(len(ordered), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[is_first]
 
 
-def without(numbers: Array, others: Array) -> Array:
+def without(numbers: Indices, others: Indices) -> Indices:
     """`np.setdiff1d` of integers, by a table."""
-    return distinct(numbers[~np.isin(numbers, others, kind="table")] if len(others) else numbers)
+    if len(others):
+        numbers = numbers[~np.isin(numbers, others, kind="table")]
+    return distinct(numbers)

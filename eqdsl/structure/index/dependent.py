@@ -1,131 +1,132 @@
 """Equations that are singular only by their numbers: a zero coefficient, or rows that repeat each other.
 
-Where the coefficients are constant, a combination of the rows is free of their unknowns. It takes the place of
-one of them, and shows its constraint to index reduction.
+Pantelides' algorithm sees only which variable stands where, so it misses these. Where the coefficients are
+constant, a combination of the rows is free of their unknowns. It takes the place of one of them, and so shows its
+constraint. This is the linear combination method of G. Tan, N. S. Nedialkov and J. D. Pryce, "Conversion methods
+for improving structural analysis of differential-algebraic equation systems", BIT Numerical Mathematics 57 (2017).
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, partition
+from eqdsl.base.arrays import Indices, SymbolIds, Values, partition
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.ir.expressions import ZERO, Expr, apply, const, slot
+from eqdsl.ir.expressions import ZERO, Expr, apply
 from eqdsl.ir.families import Family, count, merge
 from eqdsl.ir.model import Kind
-from eqdsl.structure.incidence import Incidence, origins, partials, rows_of
-from eqdsl.structure.index.elimination import CANCELLED, Elimination
+from eqdsl.structure.incidence import Incidence, origins, rows_of
+from eqdsl.structure.index.elimination import Elimination, SymbolicRow, one_row, symbolic_rows
 from eqdsl.structure.index.pantelides import Reduction
-from eqdsl.structure.singular import singular
+from eqdsl.structure.singular import singular_error
 
-LARGE_BLOCK = 300
+MANY_ENTRIES = 300  # from here on it pays to ask a compiled LU first
+CLEAR_PIVOT = 1e-10  # after scaling
+TINY = 1e-300
 
 
-def combine(reduction: Reduction) -> tuple[list[Family], list[Family]] | None:
-    """The model's equations anew, and the conditions on parameters under which they hold; None if all is well."""
-    replaced, new, conditions = list[int](), [], []
+class Combined(NamedTuple):
+    equations: list[Family]  # all of the model's
+    conditions: list[Family]  # on parameters, under which the combinations hold
+
+
+def combine(reduction: Reduction) -> Combined | None:
+    """None if no rows depend on each other."""
     numbers = origins(reduction.last)
-    for rows, block in _dependent_rows(reduction):
-        if not np.isin(numbers[rows], replaced).any():
-            number, expr, zeros = _combination(reduction, numbers[rows], np.unique(block.symbol))
-            row = Family(expr, np.arange(len(reduction.symbols))[None], np.array([number]))
-            new.append(row.with_expr(expr))
-            if not (reduction.symbols.kind[new[-1].symbols] == Kind.CONTINUOUS).any():
-                raise _redundant(reduction, rows)
-            replaced.append(number)
-            conditions += [row.with_expr(zero) for zero in zeros if zero.slots]
-    if not new:
+    replaced: list[int] = []
+    combinations = []
+    conditions = []
+    for rows, entries in _dependent_rows(reduction):
+        if np.isin(numbers[rows], replaced).any():
+            continue  # the next call sees these rows with the combination among them
+        row, cancellations = _combination(reduction, numbers[rows], np.unique(entries.symbol))
+        combination = one_row(row.rest, row.origin)
+        if not (reduction.symbols.kind[combination.symbols] == Kind.CONTINUOUS).any():
+            raise _redundancy_error(reduction, rows)
+        combinations.append(combination)
+        replaced.append(row.origin)
+        conditions += [one_row(condition, row.origin) for condition in cancellations if condition.slots]
+    if not combinations:
         return None
     others = [family.take(~np.isin(family.origins, replaced)) for family in reduction.versions[0]]
-    return reduction.with_origins(others + new), merge(conditions)
+    return Combined(reduction.with_origins(others + combinations), merge(conditions))
 
 
-def _dependent_rows(reduction: Reduction) -> Iterator[tuple[Array, Incidence]]:
+def _dependent_rows(reduction: Reduction) -> Iterator[tuple[Indices, Incidence]]:
+    """Each set of rows with constant coefficients that cancel, and their entries."""
     match = reduction.match
     block = match.blocks(match.entries)
-    inside = match.entries.where(block[match.row_of[match.entries.symbol]] == block[match.entries.row])
-    inside = inside.where((np.bincount(block, minlength=1)[block[inside.row]] > 1) | (inside.coefficient == 0))
-    if len(inside) > LARGE_BLOCK and _is_clearly_regular(inside):
+    inside = match.inside_blocks(match.entries, block)
+    is_in_loop = np.bincount(block, minlength=1)[block[inside.row]] > 1
+    suspects = inside.where(is_in_loop | (inside.coefficient == 0))
+    if len(suspects) > MANY_ENTRIES and _is_clearly_regular(suspects):
         return
-    constant = inside.where(~np.isin(inside.row, inside.row[np.isnan(inside.coefficient)]))
-    for chosen in partition(block[constant.row]):
-        found = constant.where(chosen)
-        elimination = Elimination(found, found.coefficient)
-        unknowns, uses = np.unique(found.symbol, return_counts=True)
+    constant = suspects.where(~np.isin(suspects.row, suspects.row[~suspects.is_constant]))
+    for positions in partition(block[constant.row]):
+        entries = constant.where(positions)
+        elimination = Elimination(entries, entries.coefficient)
+        unknowns, uses = np.unique(entries.symbol, return_counts=True)
         elimination.run(unknowns[np.argsort(uses, kind="stable")].tolist())
-        for row in elimination.rows:
-            rows = np.array(elimination.combination(row))
-            yield rows, found.where(np.isin(found.row, rows))
+        for empty_row in elimination.rows:
+            rows = np.array(elimination.combination(empty_row))
+            yield rows, entries.where(np.isin(entries.row, rows))
 
 
-def _generic(found: Incidence) -> Array:
+def _generic_numbers(entries: Incidence) -> Values:
     """The coefficients, with numbers of no special relation in place of those that vary."""
-    return np.where(np.isnan(found.coefficient), np.random.default_rng(0).uniform(1, 2, len(found)), found.coefficient)
+    return np.where(entries.is_constant, entries.coefficient, np.random.default_rng(0).uniform(1, 2, len(entries)))
 
 
-def _is_clearly_regular(found: Incidence) -> bool:
+def _is_clearly_regular(entries: Incidence) -> bool:
     from scipy.sparse import csc_array
     from scipy.sparse.linalg import splu
 
-    rows, columns = (np.unique(index, return_inverse=True)[1] for index in (found.row, found.symbol))
-    numbers = _generic(found)
-    numbers = numbers / np.maximum(np.bincount(rows, np.abs(numbers)), 1e-300)[rows]
-    numbers = numbers / np.maximum(np.bincount(columns, np.abs(numbers)), 1e-300)[columns]
+    _, rows = np.unique(entries.row, return_inverse=True)
+    _, columns = np.unique(entries.symbol, return_inverse=True)
+    numbers = _generic_numbers(entries)
+    numbers = numbers / np.maximum(np.bincount(rows, np.abs(numbers)), TINY)[rows]
+    numbers = numbers / np.maximum(np.bincount(columns, np.abs(numbers)), TINY)[columns]
     try:
-        return bool(np.abs(splu(csc_array((numbers, (rows, columns)))).U.diagonal()).min() > 1e-10)
+        factors = splu(csc_array((numbers, (rows, columns))))
     except RuntimeError:
         return False
+    return bool(np.abs(factors.U.diagonal()).min() > CLEAR_PIVOT)
 
 
-def _combination(reduction: Reduction, numbers: Array, unknowns: Array) -> tuple[int, Expr, list[Expr]]:
-    """Eliminates symbolically, so that the result follows the parameters. Here a slot's index is its symbol."""
-    symbols, depth = reduction.symbols, reduction.times[numbers].min()
+def _combination(reduction: Reduction, numbers: Indices, unknowns: SymbolIds) -> tuple[SymbolicRow, list[Expr]]:
+    """The row without unknowns, in its least differentiated form, and the conditions for them to cancel."""
+    symbols = reduction.symbols
+    depth = reduction.times[numbers].min()
     for _ in range(depth):
         unknowns = symbols.source[unknowns]
-    families, columns = reduction.at_depth(depth), set(unknowns.tolist())
-    rows: dict[int, dict[int, Expr]] = {}  # the coefficients of the unknowns, and under -1 the rest
-    for family in rows_of(families, np.flatnonzero(np.isin(origins(families), numbers))):
-        for number, own in zip(family.origins.tolist(), family.symbols.tolist(), strict=True):
-            expr = family.expr.replace({slot(index): slot(symbol) for index, symbol in enumerate(own)})
-            rows[number] = {symbol: factor for symbol, factor in partials(expr).items() if symbol in columns}
-            rows[number][-1] = expr.replace({slot(symbol): ZERO for symbol in rows[number] if symbol >= 0})
-    last = int(numbers[reduction.times[numbers] == depth][0])
-    row, conditions = rows.pop(last), list[Expr]()
+    families = reduction.at_depth(depth)
+    families = rows_of(families, np.flatnonzero(np.isin(origins(families), numbers)))
+    rows = {row.origin: row for row in symbolic_rows(families, symbols.mask(unknowns))}
+
+    result = rows.pop(int(numbers[reduction.times[numbers] == depth][0]))
+    conditions = []
     while rows:
         _, source = rows.popitem()
-        pivot = max(source.keys() - {-1}, key=lambda symbol: abs(source[symbol].evaluate(symbols.value)))
-        for target in [row, *rows.values()]:
-            conditions += _subtract(target, source, pivot, symbols.value)
-    rest = row.pop(-1)
-    return last, rest, conditions + [apply("eq", factor, ZERO) for factor in row.values()]
+        sizes = {symbol: abs(factor.evaluate(symbols.value)) for symbol, factor in source.coefficients.items()}
+        pivot = max(sizes, key=sizes.__getitem__)
+        for target in [result, *rows.values()]:
+            conditions += target.subtract(source, pivot, symbols.value)
+    return result, conditions + [apply("eq", factor, ZERO) for factor in result.coefficients.values()]
 
 
-def _subtract(target: dict[int, Expr], source: dict[int, Expr], pivot: int, values: Array) -> Iterator[Expr]:
-    """Clears the pivot's column in the target. Yields the conditions for other entries to cancel too."""
-    if pivot not in target:
-        return
-    factor = target.pop(pivot) / source[pivot]
-    for column in source.keys() - {pivot}:
-        old = target.get(column, ZERO)
-        target[column] = old - factor * source[column]
-        cancels = apply("le", apply("abs", target[column]), const(1e3 * CANCELLED) * apply("abs", old))
-        if column >= 0 and cancels.evaluate(values):
-            del target[column]
-            yield cancels
-
-
-def _redundant(reduction: Reduction, rows: Array) -> EqdslError:
-    """Without one of the rows, what is left undetermined?"""
-    symbols, match = reduction.symbols, reduction.match
-    found = match.entries.where(match.entries.row != rows[0])
-    transposed = Incidence(found.symbol, found.slot, found.row, found.smooth, found.linear, found.coefficient)
-    elimination = Elimination(transposed, _generic(found))
+def _redundancy_error(reduction: Reduction, rows: Indices) -> EqdslError:
+    """Finds what is left undetermined without one of the rows, by eliminating in the transposed matrix."""
+    match = reduction.match
+    entries = match.entries.where(match.entries.row != rows[0])
+    elimination = Elimination(replace(entries, row=entries.symbol, symbol=entries.row), _generic_numbers(entries))
     elimination.run(range(count(reduction.last)))
-    loose = [symbol for row in elimination.rows for symbol in elimination.combination(row)]
-    numbers = origins(rows_of(reduction.last, rows))
-    crowded = match.entries.symbol[np.isin(match.entries.row, rows) & match.entries.usable]
-    loose_symbols = np.unique(loose or match.symbol_of[rows[:1]])
-    aside = "these equations repeat or contradict each other, given the values of their coefficients"
-    return singular(symbols, reduction.origins[numbers], np.unique(crowded), loose_symbols, aside)
+    free = [symbol for empty in elimination.rows for symbol in elimination.combination(empty)]
+    underdetermined = np.unique(free) if free else match.symbol_of[rows[:1]]
+    overdetermined = np.unique(match.entries.symbol[np.isin(match.entries.row, rows) & match.entries.usable])
+    surplus = reduction.origins[origins(rows_of(reduction.last, rows))]
+    remark = "these equations repeat or contradict each other, given the values of their coefficients"
+    return singular_error(reduction.symbols, surplus, overdetermined, underdetermined, remark)

@@ -1,10 +1,17 @@
 """States for constraints under which no fixed choice holds, as for a pendulum that swings past the horizontal.
 
-All the tied variables `v` get a free state `s`, and are its nearest point on the constraints `c(v) = 0`:
+Each of the tied variables `v` gets a free state `s`. The variables are the point nearest to the free states that
+meets the constraints `c(v) = 0`. With a multiplier `mu` for each constraint, and the size `W` of each variable:
 
-    v = s + W^2 c'(v)^T mu        der(s) = der(v) + rate*(v - s)
+    v = s + W^2 c'(v)^T mu
+    der(s) = der(v) + rate*(v - s)
 
-This needs no events, so it differentiates, and the variables meet the constraints however long the run.
+The last term pulls the free states back to the constraints, so that the nearest point stays unique. No event is
+needed to switch states, so a run can be differentiated. The variables meet the constraints however long it is.
+
+The first equation is the projection of E. Eich, "Convergence results for a coordinate projection method applied
+to mechanical systems with algebraic constraints", SIAM Journal on Numerical Analysis 30 (1993). There it follows
+each step of the integrator; here it is part of the equations.
 """
 
 from __future__ import annotations
@@ -13,64 +20,89 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, join, partition
-from eqdsl.ir.calculus import gradient
-from eqdsl.ir.expressions import const, slot
-from eqdsl.ir.families import Family, select_rows
+from eqdsl.base.arrays import Indices, SymbolIds, join, partition
+from eqdsl.ir.expressions import pair, slot
+from eqdsl.ir.families import Family
 from eqdsl.ir.model import HORIZON, Kind
-from eqdsl.structure.incidence import Incidence, origins
-from eqdsl.structure.symbols import Role, Start, Symbols
+from eqdsl.structure.incidence import Incidence, jacobian_entries, origins
+from eqdsl.structure.symbols import Role, StartQuality, Symbols
 
-PULLS_PER_RUN = 100
+PULLS_PER_RUN = 100  # the rate of the pull, times the length of the run
 
 
 class Projection(NamedTuple):
-    variables: Array
-    free: Array
+    variables: SymbolIds
+    free: SymbolIds  # the state that stands for each
     equations: list[Family]
-    unknowns: Array  # those that the equations add
+    unknowns: SymbolIds  # those that the equations add
+    starts: Family  # pair(free state, its value at the start)
 
 
-def slopes(constraints: list[Family], found: Incidence) -> list[tuple[Array, Family]]:
-    """The Jacobian's entries: their positions in `found`, and their expressions."""
-    result = []
-    for positions, family in select_rows(constraints, found.row):
-        slots = found.slot[positions]
-        partials = gradient(family.expr, tuple(np.unique(slots).tolist()))
-        result += [
-            (positions[same], family.take(same).with_expr(partials[slots[same[0]]])) for same in partition(slots)
-        ]
-    return result
+def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> Projection:
+    """`entries` are those of the tied variables in the constraints."""
+    _, first_in_row, row = np.unique(entries.row, return_index=True, return_inverse=True)
+    variables, first_use, column = np.unique(entries.symbol, return_index=True, return_inverse=True)
+    variable_origins = origins(constraints)[entries.row[first_use]]
+    multipliers = symbols.new(entries.symbol[first_in_row], Kind.CONTINUOUS, Role.MULTIPLIER)
+    shifts = symbols.new(entries.symbol, Kind.CONTINUOUS, Role.HELPER)  # the terms of W^2 c'(v)^T mu
+    free = symbols.new(variables, Kind.CONTINUOUS, Role.FREE)
+    weights = _weights(variables, symbols)
+    rates = symbols.derivatives(free)
+    symbols.nominal[free] = symbols.nominal[variables]
+    # Tearing then iterates on the variables themselves, which keeps the constraints as the residuals.
+    symbols.start_quality[np.append(variables, multipliers)] = StartQuality.FIXED
+
+    equations = [
+        *_shift_equations(constraints, entries, shifts, multipliers[row], weights[column]),
+        *_sum_equations(variables, free, shifts, column, variable_origins),
+        _rate_equations(variables, free, variable_origins, symbols),
+    ]
+    starts = Family(pair(slot(0), slot(1)), np.column_stack([free, variables]), ~variables)
+    return Projection(variables, free, equations, join([multipliers, shifts, rates]), starts)
 
 
-def project(constraints: list[Family], found: Incidence, symbols: Symbols) -> Projection:
-    """`found` holds the entries of the tied variables."""
-    _, first_in_row, row = np.unique(found.row, return_index=True, return_inverse=True)
-    variables, first_use, column = np.unique(found.symbol, return_index=True, return_inverse=True)
-    multipliers = symbols.new(found.symbol[first_in_row], Kind.CONTINUOUS, Role.MULTIPLIER)
-    terms = symbols.new(found.symbol, Kind.CONTINUOUS, Role.HELPER)
-    free, weights = symbols.new(variables, Kind.CONTINUOUS, Role.FREE), _weights(variables, symbols)
-    symbols.nominal[free], rates = symbols.nominal[variables], symbols.derivatives(free)
-    # Iterating on the variables themselves keeps the constraints as the residuals.
-    symbols.confidence[np.append(variables, multipliers)] = Start.FIXED
-    equations, origin = [], origins(constraints)[found.row[first_use]]
-    for positions, slope in slopes(constraints, found):
-        term, multiplier, weight = (slot(slope.symbols.shape[1] + i) for i in range(3))
-        columns = terms[positions], multipliers[row[positions]], weights[column[positions]]
-        equations.append(slope.with_expr(term - weight * slope.expr * multiplier, *columns))
-    sizes, terms_in_order = np.bincount(column), terms[np.argsort(column, kind="stable")]
-    for same in partition(sizes):
-        own = terms_in_order[(np.cumsum(sizes) - sizes)[same, None] + np.arange(sizes[same[0]])]
-        residual = slot(0) - sum(map(slot, range(2, 2 + own.shape[1])), slot(1))
-        equations.append(Family(residual, np.column_stack([variables[same], free[same], own]), origin[same]))
-    pull = slot(0) - (slot(1) + const(PULLS_PER_RUN) / slot(2) * (slot(3) - slot(4)))
-    rows = np.column_stack([rates, symbols.der[variables], np.full(len(free), HORIZON), variables, free])
-    return Projection(variables, free, [*equations, Family(pull, rows, origin)], join([multipliers, terms, rates]))
-
-
-def _weights(variables: Array, symbols: Symbols) -> Array:
-    """Nearness is measured in units of each variable's size."""
-    nominal, start = symbols.nominals(symbols.value, variables), symbols.starts(symbols.value, variables)
+def _weights(variables: SymbolIds, symbols: Symbols) -> SymbolIds:
+    """Parameters for W^2, since nearness is measured in units of each variable's size."""
+    nominal = symbols.nominals(symbols.value, variables)
+    start = symbols.starts(symbols.value, variables)
     weights = symbols.new(variables, Kind.PARAMETER, Role.HELPER)
     symbols.value[weights] = np.where(np.isnan(nominal), np.maximum(np.abs(start), 1), nominal) ** 2
     return weights
+
+
+def _shift_equations(
+    constraints: list[Family], entries: Incidence, shifts: SymbolIds, multipliers: SymbolIds, weights: SymbolIds
+) -> list[Family]:
+    """`shift = W^2*dc/dv*mu`. Each of the arrays has a symbol for each entry."""
+    equations = []
+    for positions, jacobian in jacobian_entries(constraints, entries):
+        width = jacobian.symbols.shape[1]
+        shift, multiplier, weight = map(slot, range(width, width + 3))
+        residual = shift - weight * jacobian.expr * multiplier
+        equations.append(jacobian.with_expr(residual, shifts[positions], multipliers[positions], weights[positions]))
+    return equations
+
+
+def _sum_equations(
+    variables: SymbolIds, free: SymbolIds, shifts: SymbolIds, column: Indices, variable_origins: Indices
+) -> list[Family]:
+    """`v = s + sum(shifts)`. `column` has the position of each shift's variable."""
+    shift_count = np.bincount(column)
+    first_shift = np.cumsum(shift_count) - shift_count
+    by_variable = shifts[np.argsort(column, kind="stable")]
+    equations = []
+    for same in partition(shift_count):
+        length = shift_count[same[0]]
+        own_shifts = by_variable[first_shift[same, None] + np.arange(length)]
+        residual = slot(0) - sum(map(slot, range(2, 2 + length)), slot(1))
+        equations.append(
+            Family(residual, np.column_stack([variables[same], free[same], own_shifts]), variable_origins[same])
+        )
+    return equations
+
+
+def _rate_equations(variables: SymbolIds, free: SymbolIds, variable_origins: Indices, symbols: Symbols) -> Family:
+    free_rate, variable_rate, horizon, variable, state = map(slot, range(5))
+    residual = free_rate - (variable_rate + PULLS_PER_RUN / horizon * (variable - state))
+    columns = [symbols.der[free], symbols.der[variables], np.full(len(free), HORIZON), variables, free]
+    return Family(residual, np.column_stack(columns), variable_origins)
