@@ -2,7 +2,7 @@
 
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.classes import lookup, modifiers
-from eqdsl.flatten.classes.members import EMPTY, Frame, Member
+from eqdsl.flatten.classes.members import Frame, Member
 from eqdsl.flatten.classes.resolver import outermost_frame
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
@@ -33,11 +33,9 @@ def describe(member: Member) -> str:
 
 def _unit(member: Member) -> str:
     try:
-        modifier = modifiers.merge(member.full_modifier, member.resolved.modifier)
+        return modifiers.literal_unit(member)
     except EqdslError:
         return ""
-    binding = modifier.children.get("unit", EMPTY).value
-    return str(getattr(binding.expression, "value", "")) if binding else ""
 
 
 def _path_to(file: tree.File, offset: int) -> list[tree.Node]:

@@ -1,4 +1,4 @@
-"""Runs the flattening: builds the components, connects them, reads the equations, and packs the templates."""
+"""Runs the flattening: builds the components, connects them, reads the equations, checks and packs the result."""
 
 from __future__ import annotations
 
@@ -11,17 +11,18 @@ from typing import Any
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import MAX_ERRORS, EqdslError, LimitError, Source, issue_warning
+from eqdsl.base.log import logger
+from eqdsl.flatten.checks import conformance
 from eqdsl.flatten.checks.balance import unbalanced
-from eqdsl.flatten.checks.discrete import unwatched
+from eqdsl.flatten.checks.discrete import check_discrete
 from eqdsl.flatten.checks.units import check_units
 from eqdsl.flatten.classes import inheritance, lookup
-from eqdsl.flatten.classes.members import Frame, Instance, Member
+from eqdsl.flatten.classes.members import Instance, Member
 from eqdsl.flatten.classes.resolver import outermost_frame
-from eqdsl.flatten.equations import connections, design, variables
-from eqdsl.flatten.equations.sections import read_section
-from eqdsl.flatten.evaluate import expressions, references
+from eqdsl.flatten.equations import connections, design, experiment, sections, variables
+from eqdsl.flatten.evaluate import expressions
 from eqdsl.flatten.functions import calls
-from eqdsl.flatten.instances import batches, bindings, components, given, static
+from eqdsl.flatten.instances import batches, bindings, components, given, inner_outer
 from eqdsl.flatten.instances.split import Split
 from eqdsl.flatten.packing import pack
 from eqdsl.flatten.state.built import Components, Composite, Leaf
@@ -29,12 +30,21 @@ from eqdsl.flatten.state.scope import Context, Scope
 from eqdsl.ir.model import FlatModel, Variable
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
-from eqdsl.syntax.parse import collector_paused, parse_annotation, parse_expression
+from eqdsl.syntax.parse import collector_paused, parse_expression
 
-EXPERIMENT = ("StartTime", "StopTime", "Tolerance", "Interval")
+RUNNABLE_KINDS = ("model", "block", "class", "optimization")
 
 # Enough frames for calls and brackets that are nested up to the limit on nesting.
 RECURSION_LIMIT = 5000
+
+
+@dataclass(frozen=True)
+class Program:
+    """The class to compile, and where to find what it names."""
+
+    loader: Loader
+    file: tree.File | None
+    name: str
 
 
 class Evaluation:
@@ -55,37 +65,37 @@ def _room_to_recurse() -> Iterator[None]:
         sys.setrecursionlimit(before)
 
 
-@dataclass(frozen=True)
-class Program:
-    """The class to compile, and where to find what it names."""
-
-    loader: Loader
-    file: tree.File | None
-    name: str
-
-
 def flatten(program: Program, overrides: Mapping[str, Any]) -> FlatModel:
+    """`overrides` are the values and attributes given from outside, by name.
+
+    The first attempt takes every array of components as one instance, and batches like components. Where they turn
+    out to differ in structure, flattening starts again with them apart.
+    """
     split: set[tuple[str, ...]] = set()
-    batching = True
+    may_batch = True
     while True:
-        context = Context(Evaluation(), Components(split, batching), overrides)
+        context = Context(Evaluation(), Components(split, may_batch), overrides)
         try:
             with collector_paused(), _room_to_recurse():
-                flat = _flatten(context, find_model(program))
+                flat = _attempt(context, program)
         except Split as request:
-            assert batching or not request.paths <= split
-            batching &= not request.paths <= split
+            if request.paths <= split:  # no array is at fault, so a batch is
+                assert may_batch
+                may_batch = False
             split |= request.paths
+            logger.info("flattening starts again, because components that were built together differ")
             continue
         except EqdslError as error:
-            if not context.output.batch_spans or isinstance(error, LimitError) and len(error.diagnostics) == 1:
+            is_over_limit = isinstance(error, LimitError) and len(error.diagnostics) == 1
+            if not context.components.batch_names or is_over_limit:
                 _release_warnings(context)
                 raise
         else:
-            if not (context.output.batch_spans and context.findings.warnings):
+            if not context.components.batch_names or not context.findings.warnings:
                 _release_warnings(context)
                 return flat
-        batching = False  # so that every message names the right component
+        logger.info("flattening starts again without batches, so that each message names its own component")
+        may_batch = False
 
 
 def _release_warnings(context: Context) -> None:
@@ -93,112 +103,113 @@ def _release_warnings(context: Context) -> None:
         issue_warning(diagnostic)
 
 
-def find_model(program: Program) -> Member:
-    frame, name = outermost_frame(program.loader, program.file), program.name
+def _find_model(context: Context, program: Program) -> Member:
+    name = program.name
     reference = parse_expression(Source("<class name>", name))
     if not isinstance(reference, tree.Reference):
         raise EqdslError(f"'{name}' is not the name of a class", None, "write it as Package.Model")
-    member = lookup.find_class(reference, frame)
-    resolved = member.resolved
-    if resolved.kind not in ("model", "block", "class", "optimization") or "partial" in resolved.prefixes:
-        kind = "partial " * ("partial" in resolved.prefixes) + resolved.kind
-        inside = [e.name for e in resolved.definition.elements if isinstance(e, tree.Class) and e.kind == "model"]
-        remedy = "choose a model with -m" + (f", such as {name}.{inside[-1]}" if inside else "")
-        raise EqdslError(f"'{name}' is a {kind}, which cannot be run", member.element.span, remedy)
-    return member
+    member = lookup.find_class(reference, outermost_frame(program.loader, program.file, context.findings.warn))
+    kind = member.resolved.kind
+    if "partial" in member.resolved.prefixes:
+        kind = f"partial {kind}"
+    if kind in RUNNABLE_KINDS:
+        return member
+    elements = member.resolved.definition.elements
+    models = [element.name for element in elements if isinstance(element, tree.Class) and element.kind == "model"]
+    remedy = "choose a model with -m"
+    if models:
+        remedy += f", such as {name}.{models[-1]}"
+    raise EqdslError(f"'{name}' is a {kind}, which cannot be run", member.element.span, remedy)
 
 
-def _flatten(context: Context, member: Member) -> FlatModel:
+def _attempt(context: Context, program: Program) -> FlatModel:
+    member = _find_model(context, program)
+    errors = context.findings.errors
     top = Instance(member.resolved.definition)
+    problem = None
     try:
         inheritance.expand(top, member.resolved, member.resolved.modifier)
         batches.gather(context, top)
-        choices = _read(context, top, list(_build_all(context, top)))
-        problem = None
-        with context.findings.errors.gathering():
+        built = list(_build_all(context, top))
+        instances = [top, *(each for each in built if isinstance(each, Instance))]
+        choices = _read(context, instances, [each for each in built if isinstance(each, Leaf)])
+        with errors.gathering():
             problem = design.read(context, top)
-        experiment = _experiment(context, top.frames)
+        settings = experiment.read(context, top)
+        conformance.check_declarations(context, instances)
     except RecursionError:
         raise LimitError("this model is nested too deeply", member.element.span, "split it into parts") from None
-    emitted = context.output.everything()
-    faults = [] if context.findings.errors.found else [*unbalanced(context, emitted), *unwatched(context, emitted)]
-    for fault in [*check_units(context, emitted), *faults]:
-        context.findings.errors.add(fault)
-    context.findings.errors.raise_any()
-    return pack(context, emitted, choices, member, top, experiment, problem)
+    _check(context)
+    return pack(context, member, top, choices, settings, problem)
 
 
-def _read(context: Context, top: Instance, built: list[Instance | Leaf]) -> dict[Variable, variables.Choices]:
-    """Emits the connections, bindings and equations."""
-    leaves = [thing for thing in built if isinstance(thing, Leaf)]
-    sections = [
+def _build_all(context: Context, instance: Instance, copies: int = 1) -> Iterator[Instance | Leaf]:
+    """Everything below an instance, in order of declaration.
+
+    There will be at least `copies` instances like this one. So a model that doubles at each level is refused early.
+    """
+    limits.check("components", copies, "the number of components", instance.span)
+    alike = Counter(_certain_class(context, member) for member in instance.order)
+    for member in instance.order:
+        if inner_outer.is_only_outer(member):
+            continue
+        built = None
+        with context.findings.errors.gathering():
+            built = components.build(context, member)
+        if isinstance(built, Leaf):
+            yield built
+        if not isinstance(built, Composite) or built.row:  # a batch is walked for its first row only
+            continue
+        class_name = _certain_class(context, member)
+        for child in built.instances:
+            yield child
+            contains_itself = child.definition is instance.definition  # which has an error of its own
+            siblings = alike[class_name] if class_name and not contains_itself else 1
+            yield from _build_all(context, child, copies * siblings)
+
+
+def _certain_class(context: Context, member: Member) -> str:
+    """The name of a component's class, if it is sure to become one instance of its own."""
+    element = member.element
+    assert isinstance(element, tree.Component)
+    if element.condition or element.dimensions or member in context.components.batch_rows:
+        return ""
+    return str(element.type_name)
+
+
+def _read(context: Context, instances: list[Instance], leaves: list[Leaf]) -> dict[Variable, variables.Choices]:
+    """Emits the connections, then the bindings and attributes, then the equations."""
+    all_sections = [
         (section, Scope.of(context, frame))
-        for instance in (top, *built)
-        if isinstance(instance, Instance)
+        for instance in instances
         for keyword in ("equation", "algorithm")
         for frame, section in instance.sections(keyword)
     ]
-    links = [link for section, scope in sections for link in connections.find_links(section.body, scope)]
+    links = [link for section, scope in all_sections for link in connections.find_links(section.body, scope)]
     connections.connect_all(context, links)
     choices = {}
     for leaf in leaves:
         with context.findings.gathering(leaf.instance):
-            if leaf.node >= 0:
+            if leaf.has_symbols:
                 choices[leaf.variable] = variables.read(context, leaf)
             else:
                 bindings.bound_value(context, leaf)
-    for section, scope in sections:
-        read_section(section, scope)
+    for section, scope in all_sections:
+        sections.read_section(section, scope)
     if not context.findings.errors.found:
-        given.check_all_used(context, [leaf.variable for leaf in leaves], top.frames[0].definition)
+        given.check_all_used(context, [leaf.variable for leaf in leaves], instances[0].frames[0].definition)
     return choices
 
 
-def _build_all(context: Context, instance: Instance, copies: int = 1) -> Iterator[Instance | Leaf]:
-    """Everything below an instance, in order of declaration. There will be `copies` instances like it."""
-    limits.check("components", copies, "the number of components", instance.span)
-    alike = Counter(_sure_class(context, member) for member in instance.order)
-    for member in instance.order:
-        built = None
-        with context.findings.errors.gathering():
-            built = None if references.is_outer(member) else components.build(context, member)
-        if isinstance(built, Leaf):
-            yield built
-        for child in built.instances if isinstance(built, Composite) and not built.row else ():
-            yield child
-            name = (
-                "" if child.definition is instance.definition else _sure_class(context, member)
-            )  # that has its own error
-            yield from _build_all(context, child, copies * (alike[name] if name else 1))
-
-
-def _sure_class(context: Context, member: Member) -> str:
-    element: Any = member.element
-    return (
-        ""
-        if element.condition or element.dimensions or member in context.components.batch_rows
-        else str(element.type_name)
-    )
-
-
-def _experiment(context: Context, frames: list[Frame]) -> dict[str, float]:
-    for frame in frames:
-        for span in frame.definition.annotations:
-            if "experiment" in span.source.text[span.start : span.end]:
-                for argument in parse_annotation(span).arguments:
-                    if [part.name for part in argument.path] == ["experiment"] and argument.modification:
-                        return dict(_settings(argument.modification, Scope.of(context, frame)))
-    return {}
-
-
-def _settings(experiment: tree.Modification, scope: Scope) -> Iterator[tuple[str, float]]:
-    for argument in experiment.arguments:
-        name, node = (
-            "".join(part.name for part in argument.path),
-            argument.modification and argument.modification.value,
-        )
-        if name in EXPERIMENT and node:
-            numbers = static.numbers(scope.number(node), scope, node.span, name)
-            if numbers.size != 1:
-                raise EqdslError(f"{name} must be a single number", node.span, "remove the braces")
-            yield name, numbers.item()
+def _check(context: Context) -> None:
+    """Raises all errors found so far, and those of the whole model."""
+    errors = context.findings.errors
+    emitted = context.output.everything()
+    is_complete = not errors.found  # otherwise equations are missing, and counting them would mislead
+    faults = check_units(context, emitted)
+    if is_complete:
+        faults += unbalanced(context, emitted)
+        faults += check_discrete(context, emitted)
+    for fault in faults:
+        errors.add(fault)
+    errors.raise_any()

@@ -4,37 +4,63 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from eqdsl.flatten.values import Value
+import numpy as np
+
+from eqdsl.flatten.values import STRING, Value
+
+Piece = str | int  # fixed text, or the arena's node of a number to print
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class RunText:
     """An element of a String value. It adds to plain strings as they add to one another."""
 
-    pieces: tuple[str | Value, ...]  # fixed text, and the numbers to print
+    pieces: tuple[Piece, ...]
 
     def __add__(self, other: str | RunText) -> RunText:
-        return RunText(self.pieces + pieces_of(other))
+        return RunText(self.pieces + _pieces(other))
 
     def __radd__(self, other: str) -> RunText:
         return RunText((other, *self.pieces))
 
     def __len__(self) -> int:
-        return sum(len(piece) if isinstance(piece, str) else 1 for piece in self.pieces)
+        return len(str(self))
 
     def __str__(self) -> str:
-        return "".join(piece if isinstance(piece, str) else "..." for piece in self.pieces)
+        return "...".join(taken_apart(self)[0])
 
 
-def pieces_of(text: str | RunText) -> tuple[str | Value, ...]:
+def _pieces(text: str | RunText) -> tuple[Piece, ...]:
     if isinstance(text, RunText):
         return text.pieces
     return (text,)
 
 
-def either(first: str | RunText, second: str | RunText) -> RunText:
+def taken_apart(text: str | RunText) -> tuple[tuple[str, ...], list[int]]:
+    """The fixed text before, between and after the numbers; and the nodes of those numbers."""
+    fixed = [""]
+    nodes = []
+    for piece in _pieces(text):
+        if isinstance(piece, str):
+            fixed[-1] += piece
+        else:
+            nodes.append(piece)
+            fixed.append("")
+    return tuple(fixed), nodes
+
+
+def either(first: str | RunText, second: str | RunText) -> str | RunText:
     """For a choice that the run makes. The message shows both."""
-    return RunText((*pieces_of(first), " or ", *pieces_of(second)))
+    if first == second or not second:
+        return first
+    if not first:
+        return second
+    return RunText((*_pieces(first), " or ", *_pieces(second)))
+
+
+def text_value(rows: list[str] | list[RunText]) -> Value:
+    """A scalar String with these rows."""
+    return Value(np.fromiter(rows, object, len(rows)), STRING)
 
 
 def depends_on_run(text: Value) -> bool:

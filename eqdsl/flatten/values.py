@@ -7,13 +7,13 @@ the same in all rows has a single one.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Array
+from eqdsl.base.arrays import Array, Indices
 from eqdsl.base.diagnostics import EqdslError, LimitError, Span
 
 Shape = tuple[int, ...]
@@ -27,10 +27,15 @@ class Type(NamedTuple):
     literals: tuple[str, ...] = ()  # of an enumeration, whose values count from 1
 
 
-REAL, INTEGER, BOOLEAN, STRING = Type("Real"), Type("Integer"), Type("Boolean"), Type("String")
+REAL = Type("Real")
+INTEGER = Type("Integer")
+BOOLEAN = Type("Boolean")
+STRING = Type("String")
 
 
 class Value(NamedTuple):
+    """A scalar or an array of one built-in type or enumeration. Truth values are 0 and 1."""
+
     data: Array  # numbers or strings; arena nodes if symbolic
     type: Type
     symbolic: bool = False
@@ -41,6 +46,10 @@ class Value(NamedTuple):
 
     def map(self, change: Callable[[Array], Array]) -> Value:
         return Value(change(self.data), self.type, self.symbolic)
+
+    def at(self, *index: Any) -> Value:
+        """Indexes each row as numpy does, counting from 0."""
+        return Value(self.data[:, *index], self.type, self.symbolic)
 
 
 class Record(NamedTuple):
@@ -68,14 +77,20 @@ class NotUniform(Exception):
     """The rows of a scope need different treatment. Whoever made the rows retries them by `keys`."""
 
     def __init__(self, keys: Array) -> None:
+        if keys.dtype == object:  # texts are numbered, so that they can be sorted
+            numbers: dict[object, int] = {}
+            keys = np.array([numbers.setdefault(key, len(numbers)) for key in keys.flat]).reshape(keys.shape)
         self.keys = keys
 
 
 def constant(value: float | str, type: Type) -> Value:
-    return Value(np.array([value], object if type is STRING else float), type)
+    return Value(np.array([value], object if type == STRING else float), type)
 
 
-TRUE, FALSE = constant(1, BOOLEAN), constant(0, BOOLEAN)
+TRUE = constant(1, BOOLEAN)
+FALSE = constant(0, BOOLEAN)
+ZERO = constant(0, INTEGER)
+ONE = constant(1, INTEGER)
 
 
 def uniform(data: Array) -> Array:
@@ -85,11 +100,27 @@ def uniform(data: Array) -> Array:
     return data[0, ...]
 
 
-def take(term: AnyTerm, rows: Array) -> AnyTerm:
+def take(term: AnyTerm, rows: Indices) -> AnyTerm:
+    """Some of its rows."""
     return term.map(lambda data: data if len(data) == 1 else data[rows])
 
 
+def with_rank(data: Array, rank: int) -> Array:
+    """With axes of length 1 added at the end, until it has so many."""
+    return data.reshape(data.shape + (1,) * (rank - data.ndim))
+
+
+def values_in(term: Term) -> Iterator[Value]:
+    """The value itself, or all values inside a record."""
+    if isinstance(term, Value):
+        yield term
+        return
+    for field in term.fields.values():
+        yield from values_in(field)
+
+
 def spread(data: Array, rows: int) -> Array:
+    """With a single row repeated for all."""
     return data if len(data) == rows else np.broadcast_to(data, (rows, *data.shape[1:]))
 
 
@@ -149,7 +180,12 @@ def scalar_pairs(left: Term, right: Term, what: str, span: Span) -> list[tuple[V
             raise EqdslError(f"{what} are whole models", span, "name one of their variables or connectors")
         same_fields([left, right], what, span)
         same_shape([left, right], what, span)
-        return [p for name in left.fields for p in scalar_pairs(left.fields[name], right.fields[name], what, span)]
+        pairs = []
+        for name, field in left.fields.items():
+            pairs += scalar_pairs(field, right.fields[name], what, span)
+        return pairs
+    if isinstance(left, Value) and isinstance(right, Value) and 0 in left.shape and 0 in right.shape:
+        return []
     common_type([left, right], span)
     same_shape([left, right], what, span)
     assert isinstance(left, Value) and isinstance(right, Value)

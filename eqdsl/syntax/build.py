@@ -88,6 +88,8 @@ class Builder(ExpressionBuilder):
         definition = tree.Class(name.span, name.text, kind, frozenset(prefixes), piece(items, "description", ""))
         definition.is_short, definition.dimensions = True, piece(items, "subscripts", ())
         definition.annotations += [i.span for i in items if type(i) is Token and i.type == "ANNOTATION"]
+        if "der" in words:
+            definition.der_inputs = tuple(token.text for token in names_in(items)[1:])
         if base := first_of(items, tree.Reference):
             definition.elements.append(tree.Extends(base.span, base, first_of(items, tree.Modification)))
         else:
@@ -124,7 +126,9 @@ class Builder(ExpressionBuilder):
         return tree.Extends(span_of(items[:2]), items[1], first_of(items, tree.Modification))
 
     def constraining(self, items: Items) -> Piece:
-        return Piece("constraining", first_of(items, tree.Modification) or tree.Modification(items[0].span))
+        return Piece(
+            "constraining", tree.Constraining(span_of(items[:2]), items[1], first_of(items, tree.Modification))
+        )
 
     def components(self, items: Items) -> Piece:
         type_name, prefixes = all_of(items, tree.Reference)[0], frozenset(pieces(items, "prefix"))
@@ -173,6 +177,7 @@ class Builder(ExpressionBuilder):
     def redeclaration(self, items: Items) -> tree.Argument:
         element, words = first_of(items, tree.Class) or piece(items, "components")[0], words_in(items)
         element.prefixes |= {"replaceable"} & set(words)
+        element.constraining = piece(items, "constraining")
         path = (tree.Part(element.span, element.name),)
         return tree.Argument(element.span, path, None, "each" in words, "final" in words, element)
 

@@ -11,21 +11,34 @@ from eqdsl.syntax.tokens import Token
 
 
 def ranged(iterators: tuple[tree.Iterator, ...], body: Any) -> tuple[tree.Iterator, ...]:
-    """`for i` runs over the first dimension that i subscripts."""
+    """Tells each iterator without a range which dimensions it subscripts in the body."""
     for iterator in iterators:
-        iterator.values = iterator.values or next(_implied_ranges(iterator.name, iterator.span, body), None)
+        if iterator.values is None:
+            iterator.uses = tuple(_uses(iterator.name, body))
     return iterators
 
 
-def _implied_ranges(name: str, span: Span, body: Any) -> Iterator[tree.Range]:
-    for reference in (node for node in tree.walk(body) if isinstance(node, tree.Reference)):
-        axes = [subscript for part in reference.parts for subscript in part.subscripts]
-        for axis, subscript in enumerate(axes, 1):
-            if isinstance(subscript, tree.Reference) and str(subscript) == name:
-                array = tree.Reference(span, tuple(tree.Part(p.span, p.name) for p in reference.parts))
-                size = tree.Reference(span, (tree.Part(span, "size"),))
-                stop = tree.Call(span, size, (array, tree.Literal(span, axis)), {})
-                yield tree.Range(span, tree.Literal(span, 1), None, stop)
+def _uses(name: str, body: Any) -> Iterator[tree.SubscriptUse]:
+    def keeps_name(node: tree.Node) -> bool:
+        return all(inner.name != name for inner in getattr(node, "iterators", ()))
+
+    for node in tree.walk(body, enter=keeps_name):
+        if not isinstance(node, tree.Reference):
+            continue
+        for length, part in enumerate(node.parts, start=1):
+            for axis, subscript in enumerate(part.subscripts):
+                if isinstance(subscript, tree.Reference) and str(subscript) == name:
+                    array = tree.Reference(node.span, node.parts[:length], node.is_global)
+                    yield tree.SubscriptUse(array.without_subscripts(), axis)
+
+
+def _named_arguments(items: Items) -> dict[str, tree.Expression]:
+    named = {}
+    for name, value in pieces(items, "named"):
+        if name.text in named:
+            raise EqdslError(f"the argument '{name.text}' is given twice", name.span, "remove one")
+        named[name.text] = value
+    return named
 
 
 class ExpressionBuilder:
@@ -65,11 +78,7 @@ class ExpressionBuilder:
         arguments = all_of(items[1:], tree.Expression)
         if iterators := piece(items, "iterators"):
             arguments = [tree.Comprehension(arguments[0].span, arguments[0], ranged(iterators, arguments[0]))]
-        named: dict[str, tree.Expression] = {}
-        for name, value in pieces(items, "named"):
-            if named.setdefault(name.text, value) is not value:
-                raise EqdslError(f"the argument '{name.text}' is given twice", name.span, "remove one")
-        return tree.Call(span_of(items), function, tuple(arguments), named)
+        return tree.Call(span_of(items), function, tuple(arguments), _named_arguments(items))
 
     def _keyword_name(self, token: Token) -> tree.Reference:
         return tree.Reference(token.span, (tree.Part(token.span, token.text),))
@@ -77,8 +86,8 @@ class ExpressionBuilder:
     def named_argument(self, items: Items) -> Piece:
         return Piece("named", (items[0], items[2]))
 
-    def partial_call(self, items: Items) -> tree.Unsupported:
-        return tree.Unsupported(span_of(items), "a function passed as an argument")
+    def partial_call(self, items: Items) -> tree.PartialCall:
+        return tree.PartialCall(span_of(items), items[1], _named_arguments(items))
 
     def parentheses(self, items: Items) -> tree.Expression:
         subscripts = piece(items, "subscripts")
@@ -104,7 +113,7 @@ class ExpressionBuilder:
 
     def array(self, items: Items) -> tree.Expression:
         if iterators := piece(items, "iterators"):
-            return tree.Comprehension(span_of(items), items[1], ranged(iterators, items[1]))
+            return tree.Comprehension(span_of(items), items[1], ranged(iterators, items[1]), in_braces=True)
         return tree.Array(span_of(items), tuple(all_of(items, tree.Expression)))
 
     def end(self, items: Items) -> tree.End:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
-from typing import Any, dataclass_transform
+from typing import Any, NamedTuple, dataclass_transform
 
 from eqdsl.base.diagnostics import Span
+
+CROSS_REFERENCES = ("neighbours", "uses")  # fields that point elsewhere in the tree
 
 
 @dataclass_transform(eq_default=False, field_specifiers=(field,))
@@ -38,21 +40,39 @@ class Reference(Expression):
     def __str__(self) -> str:
         return ".".join(part.name for part in self.parts)
 
+    def without_subscripts(self) -> Reference:
+        return Reference(self.span, tuple(Part(part.span, part.name) for part in self.parts), self.is_global)
+
 
 def name_at(span: Span, name: str) -> Reference:
     """A plain name that is not in the text, blamed on this place."""
     return Reference(span, (Part(span, name),))
 
 
+class SubscriptUse(NamedTuple):
+    """A dimension that a loop variable subscripts."""
+
+    array: Reference  # up to the subscripted part, without subscripts
+    axis: int  # among the dimensions of that part, from 0
+
+
 class Iterator(Node):
     span: Span
     name: str
     values: Expression | None
+    uses: tuple[SubscriptUse, ...] = ()  # if it has no range, these imply one
 
 
 class Call(Expression):
     function: Reference
     arguments: tuple[Expression, ...]
+    named: dict[str, Expression]
+
+
+class PartialCall(Expression):
+    """`function f(a = 1)`: a function as an argument, with some of its inputs given."""
+
+    function: Reference
     named: dict[str, Expression]
 
 
@@ -103,6 +123,7 @@ class Array(Expression):
 class Comprehension(Expression):
     item: Expression
     iterators: tuple[Iterator, ...]
+    in_braces: bool = False  # an array, as opposed to the terms of `sum(... for ...)`
 
 
 class Matrix(Expression):
@@ -211,6 +232,14 @@ class Argument(Node):
     replacement: Component | Class | None = None
 
 
+class Constraining(Node):
+    """A `constrainedby` clause."""
+
+    span: Span
+    type_name: Reference
+    modification: Modification | None
+
+
 class Component(Node):
     span: Span
     name: str
@@ -220,7 +249,7 @@ class Component(Node):
     modification: Modification | None
     condition: Expression | None
     description: str
-    constraining: Modification | None = None
+    constraining: Constraining | None = None
 
 
 class Extends(Node):
@@ -250,9 +279,10 @@ class Class(Node):
     is_short: bool = False  # `type A = input B[3](...)`, held as one Extends
     dimensions: tuple[Expression, ...] = ()
     literals: tuple[str, ...] | None = None  # of an enumeration
+    der_inputs: tuple[str, ...] = ()  # of `function g = der(f, x, y)`, whose Extends names f
     external: External | None = None
     neighbours: list[Class] = field(default_factory=list, repr=False)  # the other classes in its file
-    constraining: Modification | None = None
+    constraining: Constraining | None = None
 
 
 class External(Node):
@@ -266,18 +296,41 @@ class File(Node):
     classes: list[Class]
 
 
+def bodies(clause: Clause) -> list[Body]:
+    """The lists of equations or statements directly inside a clause."""
+    if isinstance(clause, For | While):
+        return [clause.body]
+    if isinstance(clause, If):
+        return [*(body for _, body in clause.branches), clause.otherwise]
+    if isinstance(clause, When):
+        return [body for _, body in clause.branches]
+    return []
+
+
 def children(item: Any) -> list[Node]:
     """The nodes directly inside a node, or inside a collection."""
     if isinstance(item, Node):
-        parts = [part for name, part in vars(item).items() if name != "neighbours"]
+        parts = [part for name, part in vars(item).items() if name not in CROSS_REFERENCES]
+    elif isinstance(item, dict):
+        parts = list(item.values())
+    elif type(item) in (tuple, list):
+        parts = item
     else:
-        parts = list(item.values()) if isinstance(item, dict) else item if type(item) in (tuple, list) else []
-    return [node for part in parts for node in ([part] if isinstance(part, Node) else children(part))]
+        return []
+    found = []
+    for part in parts:
+        if isinstance(part, Node):
+            found.append(part)
+        else:
+            found += children(part)
+    return found
 
 
-def walk(root: Any) -> Generator[Node]:
-    """Every node in a node or a collection of them, parents first."""
+def walk(root: Any, enter: Callable[[Node], bool] | None = None) -> Generator[Node]:
+    """Every node in a node or a collection of them, parents first. `enter` says whether to look inside a node."""
     stack = [root] if isinstance(root, Node) else children(root)[::-1]
     while stack:
-        yield (node := stack.pop())
-        stack += reversed(children(node))
+        node = stack.pop()
+        yield node
+        if enter is None or enter(node):
+            stack += reversed(children(node))

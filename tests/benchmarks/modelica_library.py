@@ -2,28 +2,51 @@
 
     python tests/benchmarks/modelica_library.py LIBRARY REFERENCES [PATTERN]
 
-LIBRARY is a copy of ModelicaStandardLibrary 4.0.0, and REFERENCES one of MAP-LIB_ReferenceResults (v4.0.0).
+LIBRARY is a copy of ModelicaStandardLibrary 4.0.0, and REFERENCES one of MAP-LIB_ReferenceResults (v4.0.0). PATTERN is
+a regular expression for the examples to run. Each runs in a process of its own, with a limit on its CPU time.
 """
 
 import csv
+import multiprocessing
 import re
+import resource
+import signal
 import sys
 import time
-import warnings
 from collections import Counter
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 import eqdsl
+from eqdsl.base.diagnostics import held_warnings
 
-PACKAGES = ("Thermal", "Electrical/Analog", "Mechanics/Rotational", "Mechanics/Translational")
-AGREES = 0.005
+GROUPS = {
+    "basic": (
+        "Modelica/Thermal",
+        "Modelica/Electrical/Analog",
+        "Modelica/Mechanics/Rotational",
+        "Modelica/Mechanics/Translational",
+    ),
+    "fluid and media": ("Modelica/Fluid", "Modelica/Media"),
+    "tables": ("ModelicaTest/Tables",),
+}
+MAX_DEVIATION = 0.005
+MAX_CPU_SECONDS = 30
 
 
-def examples(references):
-    for package in PACKAGES:
-        for path in sorted((references / "Modelica" / package).rglob("*.csv")):
+class Outcome(NamedTuple):
+    verdict: str
+    detail: str  # the worst signal, or the reason
+    seconds: float = 0.0
+    warnings: int = 0
+
+
+def examples(references, packages):
+    """The name of each example, and its reference file."""
+    for package in packages:
+        for path in sorted((references / package).rglob("*.csv")):
             yield ".".join(path.parent.relative_to(references).parts), path
 
 
@@ -35,45 +58,68 @@ def read_reference(path):
 
 def deviation(times, expected, result_times, values):
     """The time-averaged absolute error, as a share of the signal's range; of its size, if it is constant."""
-    middles, lengths = (times[1:] + times[:-1]) / 2, np.diff(times)
+    middles = (times[1:] + times[:-1]) / 2
+    lengths = np.diff(times)
     errors = np.abs(np.interp(middles, result_times, values) - (expected[1:] + expected[:-1]) / 2)
     size = max(np.abs(expected).max(), 1.0)
-    spread = np.ptp(expected) if np.ptp(expected) > 1e-12 * size else size
-    return errors @ lengths / lengths.sum() / spread
+    scale = np.ptp(expected)
+    if scale <= 1e-12 * size:
+        scale = size
+    return np.nan_to_num(errors @ lengths / lengths.sum() / scale, nan=np.inf)
 
 
 def compare(name, path, library):
-    """The verdict, and the worst signal or the reason."""
     reference = read_reference(path)
     times = reference.pop("time")
     try:
         model = eqdsl.load(model=name, libraries=[library])
     except eqdsl.EqdslError as error:
-        return "refused", str(error).splitlines()[0]
+        return Outcome("refused", str(error).splitlines()[0])
     try:
         result = model.simulate(start_time=times[0], stop_time=times[-1], intervals=len(np.unique(times)) - 1)
+        errors = {key: deviation(times, signal, result.time, result[key]) for key, signal in reference.items()}
     except eqdsl.EqdslError as error:
-        return "fails", str(error).splitlines()[0]
-    errors = {key: deviation(times, signal, result.time, result[key]) for key, signal in reference.items()}
+        return Outcome("fails", str(error).splitlines()[0])
     worst = max(errors, key=errors.get)
-    return "agrees" if errors[worst] < AGREES else "differs", f"{errors[worst]:.4%} in {worst}"
+    verdict = "agrees" if errors[worst] < MAX_DEVIATION else "differs"
+    return Outcome(verdict, f"{errors[worst]:.4%} in {worst}")
+
+
+def compare_and_send(name, path, library, pipe):
+    resource.setrlimit(resource.RLIMIT_CPU, (MAX_CPU_SECONDS, MAX_CPU_SECONDS + 1))
+    resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+    with held_warnings() as warnings:
+        outcome = compare(name, path, library)
+    if outcome.verdict == "differs" and not warnings:
+        outcome = outcome._replace(verdict="differs in silence")
+    pipe.send(outcome._replace(seconds=time.process_time(), warnings=len(warnings)))
+
+
+def run(name, path, library):
+    receiver, sender = multiprocessing.Pipe(duplex=False)
+    process = multiprocessing.Process(target=compare_and_send, args=(name, path, library, sender))
+    process.start()
+    process.join()
+    if receiver.poll():
+        return receiver.recv()
+    if process.exitcode == -signal.SIGXCPU:
+        return Outcome("too slow", "", MAX_CPU_SECONDS)
+    return Outcome("crashes", f"exit code {process.exitcode}")
 
 
 def main(library, references, pattern=""):
-    verdicts = Counter()
-    for name, path in examples(Path(references)):
-        if re.search(pattern, name):
-            started = time.perf_counter()
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                verdict, detail = compare(name, path, library)
+    for group, packages in GROUPS.items():
+        verdicts = Counter()
+        for name, path in examples(Path(references), packages):
+            if not re.search(pattern, name):
+                continue
+            verdict, detail, seconds, warnings = run(name, path, library)
             verdicts[verdict] += 1
-            seconds, short = (
-                time.perf_counter() - started,
-                name.removeprefix("Modelica.").replace("Examples.", ""),
-            )
-            print(f"{short:66} {verdict:8}{seconds:6.1f} s {len(caught):3} warnings  {detail}", flush=True)
-    print(", ".join(f"{verdict}: {count}" for verdict, count in verdicts.most_common()))
+            short = name.removeprefix("Modelica.").replace("Examples.", "")
+            print(f"{short:62} {verdict:8}{seconds:6.1f} s {warnings:3} warnings  {detail}", flush=True)
+        if verdicts:
+            counts = ", ".join(f"{verdict}: {count}" for verdict, count in verdicts.most_common())
+            print(f"Of {verdicts.total()} examples in {group}: {counts}", flush=True)
 
 
 if __name__ == "__main__":

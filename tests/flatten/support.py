@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import eqdsl
 from eqdsl.base.diagnostics import EqdslError, EqdslWarning, Source
 from eqdsl.compiler.case import Compiler, ModelSource
 from eqdsl.flatten.flattener import Program, flatten
@@ -69,3 +70,8 @@ def warned(body, path="M.eqm"):
     with pytest.warns(EqdslWarning) as caught:
         flatten(Program(Loader(None), parse(Source(path, model(body))), "M"), {})
     return "\n".join(str(warning.message) for warning in caught)
+
+
+def simulated(body, **changed):
+    """Runs to time 1 as a user would, with values that are set after the model is loaded. Warnings are let through."""
+    return eqdsl.loads(model(body), model="M").simulate(stop_time=1.0, parameters=changed)

@@ -74,7 +74,7 @@ MODELS = {
     "redeclared twice": (
         LAWS + "model H replaceable Linear law; end H; model G extends H(redeclare replaceable Square law(k = 2));"
         "end G; G a, b(redeclare Linear law);",
-        {"a.law.y": 18, "b.law.y": 6},
+        {"a.law.y": 18, "b.law.y": 3},
     ),
     "redeclared as an element": (
         LAWS + "model H replaceable Linear law(k = 2); end H; model G extends H; redeclare Square law; end G; G g;",

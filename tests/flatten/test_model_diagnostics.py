@@ -68,19 +68,14 @@ UNSUPPORTED = {
     "a clock": "Clock c = Clock(0.1);",
     "previous()": "Real y = previous(y);",
     "a clocked sample()": "Real y = sample(time);",
-    "both inner and outer": "inner outer Real T;",
     "an outer class": "outer model A end A; A a;",
     "'break' in a modifier": "extends Thermal.HeatPort(break T, break connect(a, b), Q = break);",
-    "a function passed": "function f input Real g; output Real y = 1; end f; Real y = f(f);",
     "an expandable connector": "expandable connector Bus end Bus; Bus bus;",
     "an operator record": "operator record C Real re; operator '+' function f end f; end '+'; end C; C c;",
     "an overconstrained type": "record O Real a; function equalityConstraint end equalityConstraint; end O; O o;",
     "an overconstrained connection": "equation Connections.root(a);",
-    "the external C function": 'function f output Real y; external "C" y = g(); end f; Real y = f();',
+    "the external": 'function f output Real y; external "C" y = g(); end f; Real y = f();',
     "the external object": "class T extends ExternalObject; end T; T t = T();",
-    "a function passed as an argument": "function f input Real g; output Real y = 1; end f; Real y = f(function f());",
-    "a data-dependent while loop": "Real y; algorithm y := time; while y > 1 loop y := y/2; end while;",
-    "a data-dependent loop": "Real y; algorithm for i in 1:integer(time) loop y := i; end for;",
 }
 
 

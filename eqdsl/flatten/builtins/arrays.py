@@ -1,4 +1,4 @@
-"""Modelica's built-in functions that make, measure and rearrange arrays."""
+"""The built-in functions that make, measure and rearrange arrays (Modelica 3.6, section 10.3)."""
 
 from __future__ import annotations
 
@@ -7,14 +7,17 @@ from functools import partial
 
 import numpy as np
 
-from eqdsl.base.diagnostics import counted
+from eqdsl.base.diagnostics import Span, counted
 from eqdsl.flatten.builtins.arguments import MANY, BuiltIn, Call
-from eqdsl.flatten.evaluate import expressions, operators
+from eqdsl.flatten.evaluate import operators
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.values import (
     INTEGER,
+    ONE,
     REAL,
     STRING,
+    ZERO,
+    Shape,
     Term,
     Value,
     check_size,
@@ -22,25 +25,39 @@ from eqdsl.flatten.values import (
     constant,
     describe,
     filled,
-    numeric,
     same_shape,
 )
 from eqdsl.ir.arena import PLAIN_NUMBER
 from eqdsl.syntax import tree
 
 
-def _reduction(op: str, call: Call) -> Value:
-    if len(call.nodes) == 2:
-        values = [call.value(0), call.value(1)]
-        same_shape([value for value in values if value.shape], "the arguments", call.span)
-        return call.apply(op, common_type(values, call.span), *values)
-    terms = call.value(0) if op in ("min", "max") else call.number(0)
-    node = call.nodes[0]
-    rank = len(node.iterators) if isinstance(node, tree.Comprehension) else len(terms.shape)
+def _extreme(op: str, call: Call) -> Value:
+    """min or max: of two values, or of all elements of one array."""
+    values = [call.value(index) for index in range(len(call.nodes))]
+    if len(values) == 1:
+        return _reduced(op, values[0], call)
+    same_shape([value for value in values if value.shape], "the arguments", call.span)
+    type = common_type(values, call.span)
+    if type == STRING:
+        raise call.error(f"{op} needs numbers, not text")
+    return call.apply(op, type, *values)
+
+
+def _total(op: str, call: Call) -> Value:
+    return _reduced(op, call.number(0), call)
+
+
+def _reduced(op: str, terms: Value, call: Call) -> Value:
+    """Over all dimensions of an array; but in `sum(x[i, :] for i in 1:n)` only over those of the iterators."""
+    (node,) = call.nodes
+    rank = len(terms.shape)
+    if isinstance(node, tree.Comprehension) and not node.in_braces:
+        rank = len(node.iterators)
     if not rank or terms.type == STRING:
         raise call.error(f"this needs an array of numbers, not {describe(terms)}")
-    flat = (len(terms.data), math.prod(terms.shape[:rank]), *terms.shape[rank:])
-    return operators.total(op, terms.map(lambda d: np.moveaxis(d.reshape(flat), 1, -1)), call.scope, call.span)
+    flat_shape = (len(terms.data), math.prod(terms.shape[:rank]), *terms.shape[rank:])
+    along_last_axis = terms.map(lambda data: np.moveaxis(data.reshape(flat_shape), 1, -1))
+    return call.scope.algebra.reduce(op, along_last_axis, call.span)
 
 
 def _size(call: Call) -> Value:
@@ -53,32 +70,65 @@ def _size(call: Call) -> Value:
     return constant(shape[axis - 1], INTEGER)
 
 
-def _identity(size: int, call: Call) -> Value:
-    check_size([size, size], call.span)
-    return Value(np.eye(size)[None], INTEGER)
+def _ndims(call: Call) -> Value:
+    return constant(len(call.term(0).shape), INTEGER)
+
+
+def _fill(call: Call) -> Term:
+    return filled(call.term(0), call.shape(1), call.span)
+
+
+def _filled_with(item: Value, call: Call) -> Term:
+    return filled(item, call.shape(), call.span)
+
+
+def identity_matrix(size: int, span: Span) -> Value:
+    check_size([size, size], span)
+    return Value(np.eye(size)[np.newaxis], INTEGER)
+
+
+def _identity(call: Call) -> Value:
+    (size,) = call.shape()
+    return identity_matrix(size, call.span)
 
 
 def _diagonal(call: Call) -> Value:
-    vector = numeric(call.array(0, 1), call.span)
-    return call.apply("mul", vector.type, _identity(vector.shape[0], call), vector)
+    vector = call.vector(0)
+    return call.apply("mul", vector.type, identity_matrix(vector.shape[0], call.span), vector)
 
 
 def _linspace(call: Call) -> Value:
-    first, last, (count,) = call.array(0, 0), call.array(1, 0), call.shape(2)
+    first = call.array(0, rank=0)
+    last = call.array(1, rank=0)
+    (count,) = call.shape(2)
     if count < 2:
         raise call.error("linspace needs at least 2 points")
-    share = Value(call.scope.algebra.nodes(Value(np.linspace(0, 1, count)[None], REAL)), REAL, True)
-    share = share._replace(data=call.scope.context.arena.with_unit(share.data, PLAIN_NUMBER))
+    shares = call.scope.algebra.with_unit(Value(np.linspace(0, 1, count)[np.newaxis], REAL), PLAIN_NUMBER)
     width = operators.arithmetic("-", last, first, call.scope, call.span)
-    return call.apply("add", REAL, first, call.apply("mul", REAL, width, share))
+    return call.apply("add", REAL, first, call.apply("mul", REAL, width, shares))
+
+
+def _array(call: Call) -> Term:
+    first = call.nodes[0]
+    if isinstance(first, tree.Comprehension) and not first.in_braces:
+        return call.term(0)
+    return call.scope.evaluate(tree.Array(call.span, call.nodes))
+
+
+def _cat(call: Call) -> Term:
+    terms = [call.term(index) for index in range(1, len(call.nodes))]
+    axis = static.dimension(call.nodes[0], call.scope) - 1
+    return call.scope.algebra.concatenate(terms, axis, call.span)
 
 
 def _reshape(rank: int, call: Call) -> Value:
     """scalar(), vector() and matrix() drop or add dimensions of size 1."""
     value = call.value(0)
     size = math.prod(value.shape)
-    shape = ((), (size,), (*value.shape, 1, 1)[:2])[rank]
-    if math.prod(shape) != size or (rank == 1 and sum(n > 1 for n in value.shape) > 1):
+    shape: Shape = (*value.shape, 1, 1)[:rank]
+    if rank == 1:
+        shape = (size,)
+    if math.prod(shape) != size or sum(length > 1 for length in value.shape) > rank:
         raise call.error(f"{describe(value)} has too many dimensions for this")
     return value.map(lambda data: data.reshape(len(data), *shape))
 
@@ -90,66 +140,59 @@ def _transpose(call: Call) -> Term:
     return term.map(lambda data: data.swapaxes(1, 2))
 
 
+def _symmetric(call: Call) -> Value:
+    """The upper triangle, mirrored."""
+    matrix = call.array(0, rank=2)
+    if matrix.shape[0] != matrix.shape[1]:
+        raise call.error(f"symmetric needs a square matrix, not {describe(matrix)}")
+    is_lower = np.tri(matrix.shape[0], dtype=bool)
+    return matrix.map(lambda data: np.where(is_lower, data.swapaxes(1, 2), data))
+
+
 def _cross(call: Call) -> Value:
-    a, b = call.numbers()
-    if (a.shape, b.shape) != ((3,), (3,)):
+    left, right = call.numbers()
+    if (left.shape, right.shape) != ((3,), (3,)):
         raise call.error("cross needs two vectors of size 3")
-
-    def product(first: list[int], second: list[int]) -> Value:
-        return call.apply("mul", REAL, a.map(lambda data: data[:, first]), b.map(lambda data: data[:, second]))
-
-    return call.apply("sub", REAL, product([1, 2, 0], [2, 0, 1]), product([2, 0, 1], [1, 2, 0]))
+    following = [1, 2, 0]
+    preceding = [2, 0, 1]
+    forward = call.apply("mul", REAL, left.at(following), right.at(preceding))
+    backward = call.apply("mul", REAL, left.at(preceding), right.at(following))
+    return call.apply("sub", REAL, forward, backward)
 
 
 def _skew(call: Call) -> Value:
-    vector = numeric(call.array(0, 1), call.span)
+    vector = call.vector(0)
     if vector.shape != (3,):
         raise call.error("skew needs a vector of size 3")
     signs = Value(np.array([[[0.0, -1, 1], [1, 0, -1], [-1, 1, 0]]]), INTEGER)
-    return call.apply("mul", REAL, signs, vector.map(lambda data: data[:, [[0, 2, 1], [2, 0, 0], [1, 0, 0]]]))
-
-
-def _symmetric(call: Call) -> Value:
-    matrix = call.array(0, 2)
-    if matrix.shape[0] != matrix.shape[1]:
-        raise call.error(f"symmetric needs a square matrix, not {describe(matrix)}")
-    return matrix.map(lambda data: np.where(np.tri(matrix.shape[0], dtype=bool), data.swapaxes(1, 2), data))
+    return call.apply("mul", REAL, signs, vector.at([[0, 2, 1], [2, 0, 0], [1, 0, 0]]))
 
 
 def _outer_product(call: Call) -> Value:
-    return call.apply("mul", REAL, call.array(0, 1), call.array(1, 1).map(lambda data: data[:, None]))
+    return call.apply("mul", REAL, call.vector(0), call.vector(1).at(np.newaxis))
 
 
-def _as_array(call: Call) -> tree.Expression:
-    return call.nodes[0] if isinstance(call.nodes[0], tree.Comprehension) else tree.Array(call.span, call.nodes)
-
-
-def _cat(call: Call) -> Term:
-    terms = [call.term(index) for index in range(1, len(call.nodes))]
-    return expressions.concatenate(terms, static.dimension(call.nodes[0], call.scope) - 1, call.scope, call.span)
-
-
-ARRAY_BUILT_INS: dict[str, BuiltIn] = {
-    "min": (1, 2, partial(_reduction, "min")),
-    "max": (1, 2, partial(_reduction, "max")),
-    "sum": (1, 1, partial(_reduction, "add")),
-    "product": (1, 1, partial(_reduction, "mul")),
-    "size": (1, 2, _size),
-    "ndims": (1, 1, lambda call: constant(len(call.term(0).shape), INTEGER)),
-    "fill": (2, MANY, lambda call: filled(call.term(0), call.shape(1), call.span)),
-    "zeros": (1, MANY, lambda call: filled(constant(0, INTEGER), call.shape(), call.span)),
-    "ones": (1, MANY, lambda call: filled(constant(1, INTEGER), call.shape(), call.span)),
-    "identity": (1, 1, lambda call: _identity(call.shape()[0], call)),
-    "diagonal": (1, 1, _diagonal),
-    "linspace": (3, 3, _linspace),
-    "array": (1, MANY, lambda call: call.scope.evaluate(_as_array(call))),
-    "cat": (2, MANY, _cat),
-    "scalar": (1, 1, partial(_reshape, 0)),
-    "vector": (1, 1, partial(_reshape, 1)),
-    "matrix": (1, 1, partial(_reshape, 2)),
-    "transpose": (1, 1, _transpose),
-    "symmetric": (1, 1, _symmetric),
-    "cross": (2, 2, _cross),
-    "skew": (1, 1, _skew),
-    "outerProduct": (2, 2, _outer_product),
+ARRAY_FUNCTIONS = {
+    "min": BuiltIn(partial(_extreme, "min"), 1, 2),
+    "max": BuiltIn(partial(_extreme, "max"), 1, 2),
+    "sum": BuiltIn(partial(_total, "add"), 1, 1),
+    "product": BuiltIn(partial(_total, "mul"), 1, 1),
+    "size": BuiltIn(_size, 1, 2),
+    "ndims": BuiltIn(_ndims, 1, 1),
+    "fill": BuiltIn(_fill, 2, MANY),
+    "zeros": BuiltIn(partial(_filled_with, ZERO), 1, MANY),
+    "ones": BuiltIn(partial(_filled_with, ONE), 1, MANY),
+    "identity": BuiltIn(_identity, 1, 1),
+    "diagonal": BuiltIn(_diagonal, 1, 1),
+    "linspace": BuiltIn(_linspace, 3, 3),
+    "array": BuiltIn(_array, 1, MANY),
+    "cat": BuiltIn(_cat, 2, MANY),
+    "scalar": BuiltIn(partial(_reshape, 0), 1, 1),
+    "vector": BuiltIn(partial(_reshape, 1), 1, 1),
+    "matrix": BuiltIn(partial(_reshape, 2), 1, 1),
+    "transpose": BuiltIn(_transpose, 1, 1),
+    "symmetric": BuiltIn(_symmetric, 1, 1),
+    "cross": BuiltIn(_cross, 2, 2),
+    "skew": BuiltIn(_skew, 1, 1),
+    "outerProduct": BuiltIn(_outer_product, 2, 2),
 }

@@ -5,59 +5,104 @@ from __future__ import annotations
 import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.flatten.evaluate import operators, subscripts
 from eqdsl.flatten.instances import static
+from eqdsl.flatten.refusals import Unsupported
 from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.text import RunText, pieces_of
-from eqdsl.flatten.values import BOOLEAN, FALSE, STRING, TRUE, Value, constant, describe, uniform
-from eqdsl.ir.model import Origin
+from eqdsl.flatten.text import taken_apart
+from eqdsl.flatten.values import BOOLEAN, FALSE, ONE, REAL, STRING, TRUE, Value, constant, describe, take
+from eqdsl.ir.model import Origin, OriginRole
 from eqdsl.syntax import tree
+
+ARGUMENT_NAMES = {"assert": ("condition", "message", "level"), "terminate": ("message",)}
+OPTIONAL_ARGUMENTS = {"level"}
 
 
 def call_clause(call: tree.Call, scope: Scope) -> None:
     """A call that stands alone, as an equation or a statement."""
     name = str(call.function)
-    names = {"assert": ("condition", "message", "level"), "terminate": ("message",)}.get(name)
-    if names is None:
+    if name == "assert":
+        _assert(_arguments(call), scope.without_events(), call.span)
+    elif name == "terminate":
+        message = _message(_arguments(call)["message"], scope.without_events())
+        emit(FALSE, message, OriginRole.TERMINATE, scope, call.span)
+    else:
         scope.outputs(call)
-        return
-    given = dict(zip(names, call.arguments, strict=False)) | call.named
-    if len(call.arguments) > len(names) or not set(names[:2]) <= set(given) <= set(names):
-        raise EqdslError(f"wrong arguments for {name}", call.span, f"write {name}({', '.join(names[:2])})")
-    quiet = scope.without_events()
-    text = quiet.value(given["message"])
-    if text.type != STRING or text.shape:
-        raise EqdslError(f"a message must be text, not {describe(text)}", given["message"].span, "put it in quotes")
-    if name == "terminate":
-        return emit(FALSE, uniform(text.data).item(), "terminate", scope, call.span)
-    level = "error"
-    if "level" in given:
-        chosen = scope.value(given["level"])
-        if chosen.type.name != "AssertionLevel":
-            raise EqdslError("this is not a level", given["level"].span, "write AssertionLevel.warning or .error")
-        is_error = scope.algebra.apply("eq", BOOLEAN, chosen, constant(2, chosen.type))
-        level = "warning" if static.decided(is_error, scope, call.span) is False else "error"
-    return emit(quiet.condition(given["condition"]), uniform(text.data).item(), level, scope, call.span)
 
 
-def emit(condition: Value, message: str | RunText, level: str, scope: Scope, span: Span) -> None:
-    """Emits a check that the condition holds wherever the scope is reached."""
+def _arguments(call: tree.Call) -> dict[str, tree.Expression]:
+    names = ARGUMENT_NAMES[str(call.function)]
+    required = [name for name in names if name not in OPTIONAL_ARGUMENTS]
+    arguments = dict(zip(names, call.arguments, strict=False)) | call.named
+    if len(call.arguments) > len(names) or not set(required) <= set(arguments) <= set(names):
+        remedy = f"write {call.function}({', '.join(required)})"
+        raise EqdslError(f"wrong arguments for {call.function}", call.span, remedy)
+    return arguments
+
+
+def _assert(arguments: dict[str, tree.Expression], scope: Scope, span: Span) -> None:
+    algebra = scope.algebra
+    condition = scope.condition(arguments["condition"])
+    is_error = _is_error(arguments.get("level"), scope)
+    message_node = arguments["message"]
+    if not isinstance(message_node, tree.Literal) and static.decided(condition, scope, span):
+        return  # the message is evaluated only where the assertion can fail
+    message = _message(message_node, scope.under(algebra.negate(condition)))
+    is_always_error = static.decided(is_error, scope, span)
+    if is_always_error is None:
+        emit(condition, message, OriginRole.ERROR, scope.under(is_error), span)
+        emit(condition, message, OriginRole.WARNING, scope.under(algebra.negate(is_error)), span)
+    else:
+        emit(condition, message, OriginRole.ERROR if is_always_error else OriginRole.WARNING, scope, span)
+
+
+def _is_error(level: tree.Expression | None, scope: Scope) -> Value:
+    if level is None:
+        return TRUE
+    chosen = scope.value(level)
+    if chosen.type.name != "AssertionLevel" or chosen.shape:
+        raise EqdslError("this is not a level", level.span, "write AssertionLevel.warning or .error")
+    error = constant(chosen.type.literals.index("error") + 1, chosen.type)
+    return scope.algebra.apply("eq", BOOLEAN, chosen, error)
+
+
+def _message(node: tree.Expression, scope: Scope) -> Value:
+    """A part of a message that cannot be worked out beforehand shows as it is written."""
+    if isinstance(node, tree.Binary) and all(link.operator == "+" for link in node.chain()):
+        first, *others = [node.chain()[0].left, *(link.right for link in node.chain())]
+        message = _message(first, scope)
+        for other in others:
+            message = operators.arithmetic("+", message, _message(other, scope), scope, node.span)
+        return message
+    try:
+        message = scope.value(node)
+    except (Unsupported, subscripts.Outside):
+        return constant(node.span.text, STRING)
+    if message.type != STRING or message.shape:
+        remedy = "put it in quotes, or convert a number with String(x)"
+        raise EqdslError(f"a message must be text, not {describe(message)}", node.span, remedy)
+    return message
+
+
+def emit(condition: Value, message: str | Value, role: str, scope: Scope, span: Span) -> None:
+    """Emits a check that the condition holds wherever the scope is reached. `role` says what a failure does."""
     algebra = scope.algebra
     holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.reached()), condition)
     if not holds.symbolic and np.all(holds.data):
         return
-    texts = [""]
+    if scope.in_initial:
+        holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.at_start()), holds)
+    rows_by_text: dict[tuple[str, ...], list[int]] = {}
     numbers = []
-    for piece in pieces_of(message):
-        if isinstance(piece, str):
-            texts[-1] += piece
-        else:
-            numbers.append(piece)
-            texts.append("")
-    shown = TRUE
-    for number in reversed(numbers):
-        if len(number.data) != len(scope):
-            number = number.map(lambda data: data[:1])
-        shown = algebra.pair(number, shown)
-    origin = Origin(span, level, "...".join(texts), scope.in_when, tuple(texts))
-    scope.context.output.emit(Category.CHECKS, algebra.pair(holds, shown), origin)
+    for row, text in enumerate([message] if isinstance(message, str) else message.data):
+        fixed_texts, nodes = taken_apart(text)
+        rows_by_text.setdefault(fixed_texts, []).append(row)
+        numbers.append(nodes)
+    for fixed_texts, rows in rows_by_text.items():
+        shown = ONE
+        for column in np.array([numbers[row] for row in rows], int).T[::-1]:
+            shown = algebra.pair(Value(column, REAL, True), shown)
+        own = holds if len(numbers) == 1 else take(holds, np.array(rows))
+        origin = Origin(span, role, "...".join(fixed_texts), scope.in_when or scope.in_initial, fixed_texts)
+        scope.context.output.emit(Category.CHECKS, algebra.pair(own, shown), origin)

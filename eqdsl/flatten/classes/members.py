@@ -55,6 +55,7 @@ class Modifier:
     final: bool = False
     replacements: tuple[Declaration, ...] = ()  # the redeclarations, the one in force first
     outranked: frozenset[str] = frozenset()  # children set further in than `value`, which therefore wins
+    lasting: Modifier | None = None  # if it holds a redeclaration: the part that a later one does not drop
 
     def child(self, name: str) -> Modifier:
         return self.children.get(name, EMPTY)
@@ -87,6 +88,8 @@ class Resolver(Protocol):
     def package(self, member: Member) -> Instance: ...
 
     def full_modifier(self, member: Member) -> Modifier: ...
+
+    def warn(self, message: str, span: Span | None, remedy: str) -> None: ...
 
 
 @dataclass(eq=False)
@@ -168,6 +171,13 @@ class Frame:
     def loader(self) -> Loader:
         return self.resolver.loader
 
+    def enclosing(self) -> Iterator[Frame]:
+        """This frame and those round it, from the inside out."""
+        frame: Frame | None = self
+        while frame:
+            yield frame
+            frame = frame.outer
+
 
 @dataclass(eq=False)
 class Member:
@@ -187,6 +197,10 @@ class Member:
     @property
     def is_class(self) -> bool:
         return isinstance(self.element, tree.Class)
+
+    @property
+    def is_conditional(self) -> bool:
+        return isinstance(self.element, tree.Component) and self.element.condition is not None
 
     @cached_property
     def resolved(self) -> Resolved:

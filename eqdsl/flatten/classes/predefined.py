@@ -2,7 +2,7 @@
 
 from eqdsl.base.diagnostics import Span
 from eqdsl.flatten.classes.members import Resolved
-from eqdsl.flatten.refusals import unsupported
+from eqdsl.flatten.refusals import CLOCK_REMEDY, EXTERNAL_REMEDY, Refusal, unsupported
 from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, STRING, Type
 from eqdsl.ir.model import STATE_SELECT
 from eqdsl.syntax import tree
@@ -42,7 +42,10 @@ ATTRIBUTES = {
     "initialGuess": None,
 }
 
-REFUSED_BASES = {"ExternalObject": "an external object", "Clock": "a clock"}
+REFUSED_BASES = {
+    "ExternalObject": Refusal("an external object", EXTERNAL_REMEDY),
+    "Clock": Refusal("a clock", CLOCK_REMEDY),
+}
 
 
 def attribute_type(name: str, variable_type: Type) -> Type:
@@ -60,4 +63,4 @@ def refuse_external(resolved: Resolved, span: Span) -> None:
         raise unsupported(REFUSED_BASES[definition.name], span)
     for element in definition.elements:
         if isinstance(element, tree.Extends) and str(element.base) == "ExternalObject":
-            raise unsupported(f"the external object {definition.name}", span)
+            raise unsupported(f"the external object {definition.name}", span, EXTERNAL_REMEDY)

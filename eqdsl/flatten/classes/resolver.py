@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
-from eqdsl.base.diagnostics import EqdslError, Source
+from eqdsl.base.diagnostics import EqdslError, Source, Span
 from eqdsl.flatten.classes import inheritance, lookup, modifiers
 from eqdsl.flatten.classes.members import EMPTY, Declaration, Frame, Instance, Member, Modifier, Resolved
 from eqdsl.flatten.classes.predefined import PREDEFINED_PATH, PREDEFINED_TEXT, PRIMITIVES, is_predefined
@@ -17,13 +18,15 @@ from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
 
+Warn = Callable[[str, Span | None, str], None]  # takes a message, its place and a remedy
+
 RELATIVE = re.compile(r"absoluteValue\s*=\s*false")
 CLASS_PREFIXES = frozenset({"input", "output", "partial", "expandable", "operator"})
 
 
-def outermost_frame(loader: Loader, file: tree.File | None) -> Frame:
+def outermost_frame(loader: Loader, file: tree.File | None, warn: Warn | None = None) -> Frame:
     """The names that the classes of a file see."""
-    frame = _top_frame(loader)
+    frame = _top_frame(ClassResolver(loader, warn))
     if not file or not file.classes:
         return frame
     if file.within and lookup.lookup(file.within.parts[0].name, frame):
@@ -33,9 +36,9 @@ def outermost_frame(loader: Loader, file: tree.File | None) -> Frame:
     return inheritance.file_frame(file.classes, frame)
 
 
-def _top_frame(loader: Loader) -> Frame:
+def _top_frame(resolver: ClassResolver) -> Frame:
     definitions = parse(Source(PREDEFINED_PATH, PREDEFINED_TEXT)).classes
-    frame = Frame(Instance(None, is_package=True), definitions[0], None, ClassResolver(loader))
+    frame = Frame(Instance(None, is_package=True), definitions[0], None, resolver)
     for definition in definitions:
         inheritance.declare(frame, definition, EMPTY)
     return frame
@@ -44,10 +47,15 @@ def _top_frame(loader: Loader) -> Frame:
 class ClassResolver:
     """Answers the questions that a `Member` asks about its class."""
 
-    def __init__(self, loader: Loader) -> None:
+    def __init__(self, loader: Loader, warn: Warn | None) -> None:
         self.loader = loader
+        self._warn = warn
         self._resolving: set[Member] = set()
         self._packages: dict[Member, Instance] = {}
+
+    def warn(self, message: str, span: Span | None, remedy: str) -> None:
+        if self._warn:
+            self._warn(message, span, remedy)
 
     def resolve(self, member: Member) -> Resolved:
         element, frame = member.in_force()
@@ -86,16 +94,12 @@ class ClassResolver:
 
 def _defaults(member: Member) -> Modifier:
     """What the original declaration sets. A redeclaration keeps it, unless `constrainedby` stands in."""
-    element, replaced = member.element, bool(member.modifier.replacements)
-    own = None
-    if isinstance(element, tree.Component):
-        own = element.modification
-    elif replaced and element.is_short and element.elements:
-        own = getattr(element.elements[0], "modification", None)
-    constraining = modifiers.read(element.constraining, member.frame)
-    if replaced and element.constraining:
+    element = member.element
+    constraining = modifiers.read_constraining(element, member.frame)
+    replacements = member.modifier.replacements
+    if replacements and element.constraining and "extends" not in replacements[-1].element.prefixes:
         return constraining
-    return modifiers.merge(modifiers.read(own, member.frame), constraining)
+    return modifiers.merge(modifiers.read(modifiers.own_modification(element), member.frame), constraining)
 
 
 def _resolve(member: Member, versions: list[Declaration]) -> Resolved:
@@ -143,7 +147,9 @@ def _resolve_renaming(definition: tree.Class, frame: Frame, outer: Modifier, def
     base = lookup.find_class(clause.base, inside).resolved
     if not definition.is_short and not base.primitive:
         return None
-    own = modifiers.merge(modifiers.read(clause.modification, inside), defaults)
+    own = defaults  # the modifiers of a short definition are in `outer` or `defaults` already
+    if not definition.is_short:
+        own = modifiers.merge(modifiers.read(clause.modification, inside), defaults)
     return base._replace(
         kind=definition.kind,
         modifier=modifiers.merge(outer, modifiers.merge(own, base.modifier)),

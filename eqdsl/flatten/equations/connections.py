@@ -1,4 +1,8 @@
-"""connect() to equations: equal potentials, flows that sum to zero, and the mixing rule for streams."""
+"""connect() to equations: equal potentials, and flows that sum to zero (Modelica 3.6, section 9.2).
+
+The connections are gathered as links between scalars. The connected parts of that graph are the connection sets. A
+connector takes part twice: from outside its model, and from within it. These are two separate ends.
+"""
 
 from __future__ import annotations
 
@@ -8,55 +12,56 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, join, partition
+from eqdsl.base.arrays import Mask, join, partition
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span
 from eqdsl.base.graphs import connected_parts
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import Instance
+from eqdsl.flatten.equations import streams
 from eqdsl.flatten.evaluate import loops, references
 from eqdsl.flatten.evaluate.branches import live_branches
-from eqdsl.flatten.instances import components, static
+from eqdsl.flatten.instances import static
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.state.output import Category, Emitted
 from eqdsl.flatten.state.rows import by_rows
-from eqdsl.flatten.state.scope import Context, Scope, Streams
-from eqdsl.flatten.values import REAL, Value, check_size, constant, scalar_pairs, spread
-from eqdsl.ir.arena import SYMBOL, Variability
-from eqdsl.ir.model import Kind, Origin, Wire
+from eqdsl.flatten.state.scope import Connections, Context, Scope
+from eqdsl.flatten.values import BOOLEAN, ONE, REAL, STRING, Record, Term, Value, constant, scalar_pairs
+from eqdsl.ir.arena import Nodes, Variability
+from eqdsl.ir.model import Flag, Kind, Origin, OriginRole, Wire
 from eqdsl.syntax import tree
 
-# Below this flow, what enters a junction counts equally, which keeps the mixture defined at rest.
-SMALL_FLOW = 1e-12
+SAME_PARAMETER = 1e-9  # relative
 
 
 class Link(NamedTuple):
-    """Pairs of connector variables. An end is 2*node, plus 1 if it is seen from within its own model."""
+    """The pairs of scalars that one connect() joins."""
 
-    ends: Array
+    nodes: Nodes  # a row for each pair
+    from_within: tuple[bool, bool]  # for each side, whether it is a connector of the model that connects it
     span: Span
     instance: Instance
 
 
 def find_links(body: tree.Body, scope: Scope) -> list[Link]:
     links: list[Link] = []
-    for clause in body if len(scope) else ():
-        if _has_connect(clause):
-            with scope.context.findings.gathering(scope.instance):
-                links += [link for _, found in by_rows(scope, partial(_links, clause)) for link in found]
+    if not len(scope):
+        return links
+    for clause in filter(_has_connect, body):
+        with scope.context.findings.gathering(scope.instance):
+            for _, found in by_rows(scope, partial(_links, clause)):
+                links += found
     return links
 
 
 def _has_connect(clause: tree.Clause) -> bool:
-    if isinstance(clause, tree.Connect | tree.Equality):
-        return isinstance(clause, tree.Connect)
-    bodies = [getattr(clause, "body", ()), getattr(clause, "otherwise", ())]
-    bodies += [body for _, body in getattr(clause, "branches", ())]
-    return any(_has_connect(inner) for body in bodies for inner in body)
+    if isinstance(clause, tree.Connect):
+        return True
+    return any(_has_connect(inner) for body in tree.bodies(clause) for inner in body)
 
 
 def _links(clause: tree.Clause, scope: Scope) -> list[Link]:
     if isinstance(clause, tree.Connect):
-        return list(_connect(clause, scope))
+        return _connect(clause, scope)
     if isinstance(clause, tree.For):
         return find_links(*loops.enter_loop(clause, scope))
     if isinstance(clause, tree.If):
@@ -66,38 +71,40 @@ def _links(clause: tree.Clause, scope: Scope) -> list[Link]:
     raise EqdslError("a connection cannot change during the run", clause.span, "switch the flow instead, with a valve")
 
 
-def _connect(clause: tree.Connect, scope: Scope) -> Iterator[Link]:
-    context, sides = scope.context, (clause.left, clause.right)
+def _connect(clause: tree.Connect, scope: Scope) -> list[Link]:
     try:
-        left, right = (references.evaluate(side, scope) for side in sides)
+        left = references.connector(clause.left, scope)
+        right = references.connector(clause.right, scope)
     except references.Absent:
-        return
+        return []
     if 0 in left.shape and left.shape == right.shape:
-        return
+        return []
     if scope.instance.parent is None:
-        ends = tuple((side.parts[0].name, side.span.text.partition(side.parts[0].name)[2]) for side in sides)
-        context.output.wires[clause] = Wire(ends, left.type.name, frozenset(getattr(left, "fields", ())))
-    outside = [_is_own_connector(side, scope) for side in sides]
-    for pair in scalar_pairs(left, right, "these connectors", clause.span):
-        if not all(value.symbolic and value.data.size for value in pair):
+        scope.context.output.wires[clause] = _wire(clause, left)
+    from_within = (_is_own_connector(clause.left, scope), _is_own_connector(clause.right, scope))
+    links = []
+    for first, second in scalar_pairs(left, right, "these connectors", clause.span):
+        if not first.data.size:
             continue
-        if any(context.arena.op.item(value.data.item(0)) != SYMBOL for value in pair):
-            if context.algebra.variability(pair[0]) == context.algebra.variability(pair[1]) == Variability.CONSTANT:
-                continue
-            raise EqdslError(
-                "a connection cannot change during the run",
-                clause.span,
-                "use Integer parameters as subscripts",
-            )
-        leaves = [context.symbols.leaf_of(context.arena.operands.item(value.data.item(0), 0)) for value in pair]
-        _check_ends(leaves, clause)
-        if leaves[0].kind == Kind.PARAMETER:
-            if not np.allclose(static.peek(context, pair[0]), static.peek(context, pair[1]), rtol=1e-9, atol=0):
-                message = f"the parameter '{leaves[0].variable.path[-1].name}' differs between these connectors"
-                raise EqdslError(message, clause.span, "give both the same value")
+        if _is_constant(first, scope) or _is_constant(second, scope):
+            _compare_constants(first, second, scope, clause.span)
+            continue
+        leaf = _check_ends(first, second, clause, scope)
+        if leaf.kind == Kind.PARAMETER:
+            _compare_parameters(first, second, leaf.name, scope, clause.span)
         else:
-            nodes = [2 * spread(value.data, len(scope)).ravel() + own for value, own in zip(pair, outside, strict=True)]
-            yield Link(np.array(nodes).T, clause.span, scope.instance)
+            nodes = np.column_stack([scope.full(side).data.ravel() for side in (first, second)])
+            links.append(Link(nodes, from_within, clause.span, scope.instance))
+    return links
+
+
+def _wire(clause: tree.Connect, connector: Term) -> Wire:
+    ends = []
+    for side in (clause.left, clause.right):
+        part = side.parts[0].name
+        ends.append((part, side.span.text.partition(part)[2]))
+    variables = connector.fields if isinstance(connector, Record) else {}
+    return Wire(tuple(ends), connector.type.name, frozenset(variables))
 
 
 def _is_own_connector(reference: tree.Reference, scope: Scope) -> bool:
@@ -105,125 +112,146 @@ def _is_own_connector(reference: tree.Reference, scope: Scope) -> bool:
     return member.resolved.kind == "connector"
 
 
-def _check_ends(leaves: list[Leaf], clause: tree.Connect) -> None:
-    for leaf, side in zip(leaves, (clause.left, clause.right), strict=True):
-        if "connector" not in leaf.variable.flags:
+def _is_constant(value: Value, scope: Scope) -> bool:
+    return scope.algebra.variability(value) == Variability.CONSTANT
+
+
+def _check_ends(first: Value, second: Value, clause: tree.Connect, scope: Scope) -> Leaf:
+    """Returns the variable of the first end."""
+    leaves = []
+    for value, side in ((first, clause.left), (second, clause.right)):
+        leaf = scope.context.symbols.leaf_at(value.data.item(0))
+        if leaf is None:
+            remedy = "use Integer parameters as subscripts"
+            raise EqdslError("a connection cannot change during the run", clause.span, remedy)
+        if Flag.CONNECTOR not in leaf.variable.flags:
             raise EqdslError(f"'{side}' is not a connector", side.span, "write an equation, or declare a connector")
-    roles = [leaf.variable.flags & {"flow", "stream", "parameter"} for leaf in leaves]
-    if roles[0] != roles[1]:
-        message = f"'{leaves[0].variable.path[-1].name}' is a {min(roles[0] ^ roles[1])} on one side only"
+        leaves.append(leaf)
+    one_sided = (leaves[0].variable.flags ^ leaves[1].variable.flags) & {Flag.FLOW, Flag.STREAM, Flag.PARAMETER}
+    if one_sided:
+        message = f"'{leaves[0].name}' is a {min(one_sided)} on one side only"
         raise EqdslError(message, clause.span, "connect connectors of the same class")
+    return leaves[0]
+
+
+def _are_equal(first: Value, second: Value, scope: Scope) -> bool:
+    if first.type == STRING:
+        return bool((first.data == second.data).all())
+    return np.allclose(
+        static.peek(scope.context, first), static.peek(scope.context, second), rtol=SAME_PARAMETER, atol=0
+    )
+
+
+def _compare_constants(first: Value, second: Value, scope: Scope, span: Span) -> None:
+    if max(map(scope.algebra.variability, (first, second))) > Variability.PARAMETER:
+        message = "a variable is connected to a constant, which makes no equation"
+        scope.context.findings.warn(message, span, "connect connectors of the same class")
+    elif not _are_equal(first, second, scope):
+        scope.context.findings.warn("a constant or a text differs between these connectors", span, "make them the same")
+
+
+def _compare_parameters(first: Value, second: Value, name: str, scope: Scope, span: Span) -> None:
+    """Values that are set later, without a new compilation, are compared when the model runs."""
+    message = f"the parameter '{name}' differs between these connectors"
+    if not _are_equal(first, second, scope):
+        raise EqdslError(message, span, "give both the same value")
+    algebra = scope.algebra
+    gap = algebra.apply("abs", REAL, algebra.apply("sub", REAL, first, second))
+    allowed = algebra.apply("mul", REAL, constant(SAME_PARAMETER, REAL), algebra.apply("abs", REAL, first))
+    agree = algebra.apply("le", BOOLEAN, gap, allowed)
+    scope.context.output.emit(Category.CHECKS, algebra.pair(agree, ONE), Origin(span, OriginRole.WARNING, message))
 
 
 def connect_all(context: Context, links: list[Link]) -> None:
-    role = {flag: _nodes_with(context, flag) for flag in ("flow", "stream", "output")}
-    streams = context.streams = _own_streams(context)
-    inside = np.zeros(context.arena.size, bool)
-    for link, members in _sets(links):
-        nodes, outside, owner = members // 2, members % 2 == 1, link.instance
-        inside[nodes[~outside]] = True
-        first = nodes.flat[0]
-        if role["stream"][first]:
-            _mix(context, streams, nodes, outside, link)
-        elif role["flow"][first]:
-            flows = Value(
-                np.where(outside, context.arena.apply("neg", nodes), nodes) if outside.any() else nodes,
-                REAL,
-                True,
-            )
-            context.output.emit(
-                Category.EQUATIONS,
-                context.algebra.reduce("add", flows, link.span),
-                Origin(link.span, "flow sum"),
-                owner,
-            )
+    """Emits the equations of all connection sets, and prepares inStream() and cardinality()."""
+    linked = context.arena.symbol_of(join(link.nodes for link in links))
+    counts = np.bincount(linked, minlength=context.symbols.count)
+    context.connections = Connections(*streams.unconnected(context), counts)
+    has_flag = _flags_by_node(context)
+    is_connected = np.zeros(context.arena.size, bool)  # from outside its model
+    for sets in _sets(links):
+        is_connected[sets.nodes[~sets.from_within]] = True
+        first = sets.nodes.item(0)
+        if has_flag[Flag.STREAM][first]:
+            streams.mix(context, sets)
+        elif has_flag[Flag.FLOW][first]:
+            _sum_flows(context, sets)
         else:
-            if role["output"][nodes].any() and ((role["output"][nodes] & ~outside).sum(axis=1) > 1).any():
-                remedy = "give each signal one source"
-                context.findings.errors.add(Diagnostic("two outputs are connected to each other", link.span, remedy))
-            is_real = context.symbols.leaf_of(context.arena.symbol_of(first).item()).type == REAL
-            equal = Value(context.arena.apply("sub", nodes[:, :1], nodes[:, 1:], span=link.span), REAL, True)
-            context.output.emit(
-                Category.EQUATIONS if is_real else Category.DISCRETE_EQUATIONS,
-                equal,
-                Origin(link.span, "connection"),
-                owner,
-            )
-    _zero_loose_flows(context, inside)
+            _check_sources(context, sets, has_flag)
+            _equate_potentials(context, sets)
+    _zero_unconnected_flows(context, is_connected)
 
 
-def _zero_loose_flows(context: Context, inside: Array) -> None:
+def _flags_by_node(context: Context) -> dict[Flag, Mask]:
+    flags = (Flag.FLOW, Flag.STREAM, Flag.INPUT, Flag.OUTPUT, Flag.PROTECTED)
+    marked = {flag: np.zeros(context.arena.size, bool) for flag in flags}
     for leaf in context.symbols.leaves:
-        if {"flow", "connector"} <= leaf.variable.flags:
-            nodes = leaf.symbols.data.ravel()
-            model = leaf.instance.model
-            for span, own in (
-                () if inside[nodes].all() else context.output.by_place(model.span or leaf.variable.span, nodes)
-            ):
-                if len(loose := own[~inside[own]]):
-                    context.output.emitted.append(
-                        Emitted(Category.EQUATIONS, loose, Origin(span, "unconnected"), model.parent)
-                    )
-
-
-def _nodes_with(context: Context, flag: str) -> Array:
-    marked = np.zeros(context.arena.size, bool)
-    for leaf in context.symbols.leaves:
-        marked[leaf.node : leaf.node + leaf.variable.size] = flag in leaf.variable.flags
+        for flag in marked.keys() & leaf.variable.flags:
+            marked[Flag(flag)][leaf.node : leaf.node + leaf.variable.size] = True
     return marked
 
 
-def _sets(links: list[Link]) -> Iterator[tuple[Link, Array]]:
-    """Connection sets, one to a row, batched by size and by their first link. Outer models come first."""
+def _sets(links: list[Link]) -> Iterator[streams.ConnectionSets]:
+    """The connection sets, grouped by their size and their first link. Those of outer models come first."""
     if not links:
         return
     links = sorted(links, key=lambda link: len(link.instance.path))
-    ends, edges = np.unique(join(link.ends for link in links), return_inverse=True)
-    labels = connected_parts(len(ends), edges[0::2], edges[1::2])
-    sizes = np.bincount(labels)
+    # Each node has two ends, which get consecutive numbers.
+    ends, vertices = np.unique(join(2 * link.nodes + link.from_within for link in links), return_inverse=True)
+    sources, targets = vertices.reshape(-1, 2).T
+    set_of_end = connected_parts(len(ends), sources, targets)
+    sizes = np.bincount(set_of_end)
+    link_of_edge = np.repeat(np.arange(len(links)), [len(link.nodes) for link in links])
     first_link = np.full(len(sizes), len(links))
-    np.minimum.at(first_link, labels[edges[0::2]], np.repeat(np.arange(len(links)), [len(link.ends) for link in links]))
-    ordered, starts = ends[np.argsort(labels, kind="stable")], np.cumsum(sizes) - sizes
-    for sets in partition(np.column_stack([first_link, sizes])):
-        yield links[first_link[sets[0]]], ordered[starts[sets, None] + np.arange(sizes[sets[0]])]
+    np.minimum.at(first_link, set_of_end[sources], link_of_edge)
+    ends_by_set = ends[np.argsort(set_of_end, kind="stable")]
+    starts = np.cumsum(sizes) - sizes
+    for alike in partition(np.column_stack([first_link, sizes])):
+        link = links[first_link[alike[0]]]
+        nodes, from_within = np.divmod(ends_by_set[starts[alike, np.newaxis] + np.arange(sizes[alike[0]])], 2)
+        yield streams.ConnectionSets(nodes, from_within.astype(bool), link.span, link.instance)
 
 
-def _own_streams(context: Context) -> Streams:
-    """Until it is connected, what enters a port is what would leave it."""
-    streams = Streams(np.full(context.symbols.count, -1), np.full(context.symbols.count, -1))
-    for leaf in context.symbols.leaves:
-        if "stream" in leaf.variable.flags:
-            siblings = [components.build(context, member) for member in leaf.instance.order]
-            flows = [s for s in siblings if isinstance(s, Leaf) and "flow" in s.variable.flags and not s.shape]
-            if len(flows) != 1:
-                message = "a connector with stream variables needs exactly one scalar flow variable"
-                raise EqdslError(message, leaf.variable.span, "declare one with 'flow'")
-            own = leaf.symbols.data.reshape(leaf.instance.count, -1)
-            symbols = context.arena.symbol_of(own)
-            streams.entering[symbols], streams.flow[symbols] = own, flows[0].symbols.data[:, None]
-    return streams
+def _sum_flows(context: Context, sets: streams.ConnectionSets) -> None:
+    flows = sets.nodes
+    if sets.from_within.any():
+        flows = np.where(sets.from_within, context.arena.apply("neg", flows), flows)
+    total = context.algebra.reduce("add", Value(flows, REAL, True), sets.span)
+    context.output.emit(Category.EQUATIONS, total, Origin(sets.span, OriginRole.FLOW_SUM), sets.instance)
 
 
-def _mix(context: Context, streams: Streams, nodes: Array, outside: Array, link: Link) -> None:
-    """Each port receives the mean of what the others send in, weighted by their flows."""
-    arena, size = context.arena, nodes.shape[1]
-    if size < 2:
+def _check_sources(context: Context, sets: streams.ConnectionSets, has_flag: dict[Flag, Mask]) -> None:
+    """A signal comes from a component's output, or from a public input of the model itself (section 9.3)."""
+    outputs = has_flag[Flag.OUTPUT][sets.nodes] & ~sets.from_within
+    inputs = has_flag[Flag.INPUT][sets.nodes] & sets.from_within
+    if not outputs.any() and not inputs.any():
         return
-    symbols = arena.symbol_of(nodes)
-    check_size([len(nodes), size, size], link.span)
-    others = np.nonzero(~np.eye(size, dtype=bool))[1].reshape(size, -1)
-    sent = Value(np.where(outside, streams.entering[symbols], nodes)[:, others], REAL, True)
-    if size == 2:
-        mixed = sent.data[..., 0]
-    else:
-        flows = streams.flow[symbols]
-        inflow = Value(np.where(outside, flows, arena.apply("neg", flows)), REAL, True)
-        weights = context.algebra.apply("max", REAL, inflow, constant(SMALL_FLOW, REAL)).map(
-            lambda data: data[:, others]
-        )
-        carried = context.algebra.reduce("add", context.algebra.apply("mul", REAL, weights, sent), link.span)
-        mixed = context.algebra.apply("div", REAL, carried, context.algebra.reduce("add", weights, link.span)).data
-    streams.entering[symbols[~outside]] = mixed[~outside]
-    if outside.any():
-        leaving = Value(arena.apply("sub", nodes[outside], mixed[outside], span=link.span), REAL, True)
-        context.output.emit(Category.EQUATIONS, leaving, Origin(link.span, "connection"), link.instance)
+    public_inputs = inputs & ~has_flag[Flag.PROTECTED][sets.nodes]
+    remedy = "give each signal one source"
+    if (outputs.sum(axis=1) > 1).any():
+        context.findings.errors.add(Diagnostic("two outputs are connected to each other", sets.span, remedy))
+    elif ((outputs | public_inputs).sum(axis=1) > 1).any():
+        message = "this signal has two sources: an input of the model itself is a source inside it"
+        context.findings.warn(message, sets.span, remedy)
+
+
+def _equate_potentials(context: Context, sets: streams.ConnectionSets) -> None:
+    leaf = context.symbols.leaf_of(context.arena.operands.item(sets.nodes.item(0), 0))
+    category = Category.EQUATIONS if leaf.type == REAL else Category.DISCRETE_EQUATIONS
+    residuals = context.arena.apply("sub", sets.nodes[:, :1], sets.nodes[:, 1:], span=sets.span)
+    context.output.emit(category, Value(residuals, REAL, True), Origin(sets.span, OriginRole.CONNECTION), sets.instance)
+
+
+def _zero_unconnected_flows(context: Context, is_connected: Mask) -> None:
+    for leaf in context.symbols.leaves:
+        if not {Flag.FLOW, Flag.CONNECTOR} <= leaf.variable.flags:
+            continue
+        nodes = leaf.symbols.data.ravel()
+        if is_connected[nodes].all():
+            continue
+        model = leaf.instance.model
+        for span, own in context.output.by_place(model.span or leaf.variable.span, nodes):
+            unconnected = own[~is_connected[own]]
+            if len(unconnected):
+                origin = Origin(span, OriginRole.UNCONNECTED)
+                context.output.emitted.append(Emitted(Category.EQUATIONS, unconnected, origin, model.parent))

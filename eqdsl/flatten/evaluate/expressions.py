@@ -18,6 +18,7 @@ from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import (
     BOOLEAN,
     INTEGER,
+    ONE,
     REAL,
     STRING,
     NotUniform,
@@ -26,19 +27,26 @@ from eqdsl.flatten.values import (
     check_size,
     common_type,
     constant,
-    describe,
     same_shape,
     spread,
     uniform,
+    with_rank,
 )
 from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
 LITERAL_TYPES = {bool: BOOLEAN, int: INTEGER, float: REAL, str: STRING}
 
+# A Real range includes an end that it misses only by rounding, as 0:0.1:0.3 does. In steps.
+RANGE_SLACK = 1e-10
+
 
 def evaluate(node: tree.Expression, scope: Scope) -> Term:
     return EVALUATORS[type(node)](node, scope)
+
+
+def _literal(node: tree.Literal, scope: Scope) -> Value:
+    return constant(node.value, LITERAL_TYPES[type(node.value)])
 
 
 def _first_output(node: tree.Call, scope: Scope) -> Term:
@@ -46,6 +54,10 @@ def _first_output(node: tree.Call, scope: Scope) -> Term:
     if not results:
         raise EqdslError(f"'{node.function}' has no output", node.span, "declare one with 'output'")
     return results[0]
+
+
+def _subscripted(node: tree.Subscripted, scope: Scope) -> Term:
+    return subscripts.subscripted(evaluate(node.array, scope), node.subscripts, scope)
 
 
 def _if_expression(node: tree.IfExpression, scope: Scope) -> Term:
@@ -65,25 +77,34 @@ def _if_expression(node: tree.IfExpression, scope: Scope) -> Term:
 
 
 def _range(node: tree.Range, scope: Scope) -> Value:
-    context, span = scope.context, node.span
-    start, stop = scope.value(node.start), scope.value(node.stop)
-    step = scope.number(node.step) if node.step else constant(1, INTEGER)
-    type = common_type([start, stop, *([step] if node.step else [])], span)
+    algebra = scope.algebra
+    span = node.span
+    start = scope.value(node.start)
+    stop = scope.value(node.stop)
+    type = common_type([start, stop], span)
+    step = ONE
+    if node.step:
+        step = scope.number(node.step)
+        type = common_type([start, stop, step], span)
     if start.shape or stop.shape or step.shape or type == STRING:
         raise EqdslError("a range needs single numbers", span, "write it as first:last")
-    if context.algebra.variability(context.algebra.apply("add", REAL, start, stop)) > Variability.PARAMETER:
+    if max(algebra.variability(start), algebra.variability(stop)) > Variability.PARAMETER:
         raise unsupported("a data-dependent loop or range", span, "give the range fixed ends")
     if type != REAL:
-        start, step, stop = (Value(static.numbers(v, scope, span, "a range"), type) for v in (start, step, stop))
-    steps = context.algebra.apply("div", REAL, context.algebra.apply("sub", REAL, stop, start), step)
-    steps = context.algebra.apply("floor", REAL, context.algebra.apply("add", REAL, steps, constant(1e-10, REAL)))
-    counts = static.numbers(steps, scope, span, "the length of a range")
-    if not np.isfinite(counts).all():
-        raise EqdslError("this range never ends", span, "use a step other than 0")
-    count = uniform(np.maximum(counts + 1, 0))
-    check_size([float(count)], span)
-    offsets = context.algebra.apply("mul", type, step, Value(np.arange(float(count))[None], INTEGER))
-    return context.algebra.apply("add", type, start, offsets, span=span)
+        start, step, stop = (Value(static.numbers(each, scope, span, "a range"), type) for each in (start, step, stop))
+    count = _range_length(start, step, stop, scope, span)
+    offsets = algebra.apply("mul", type, step, Value(np.arange(float(count))[np.newaxis], INTEGER))
+    return algebra.apply("add", type, start, offsets, span=span)
+
+
+def _range_length(start: Value, step: Value, stop: Value, scope: Scope, span: Span) -> int:
+    algebra = scope.algebra
+    steps = algebra.apply("div", REAL, algebra.apply("sub", REAL, stop, start), step)
+    whole_steps = algebra.apply("floor", REAL, algebra.apply("add", REAL, steps, constant(RANGE_SLACK, REAL)))
+    counts = static.numbers(whole_steps, scope, span, "the length of a range") + 1
+    count = float(uniform(np.maximum(counts, 0)))
+    check_size([count], span)
+    return int(count)
 
 
 def _comprehension(node: tree.Comprehension, scope: Scope) -> Term:
@@ -95,7 +116,7 @@ def _comprehension(node: tree.Comprehension, scope: Scope) -> Term:
     try:
         items = gather_rows(inner, lambda part: evaluate(node.item, part), node.span)
     except NotUniform as uneven:
-        raise NotUniform(loops.by_outer_row(uneven, math.prod(shape), node.span)) from None
+        raise loops.by_outer_row(uneven, math.prod(shape), node.span) from None
     check_size([*shape, *items.shape], node.span)
     return items.map(lambda data: spread(data, len(inner)).reshape(len(scope), *shape, *data.shape[1:]))
 
@@ -106,21 +127,13 @@ def _array(node: tree.Array, scope: Scope) -> Term:
     return scope.algebra.stack([evaluate(item, scope) for item in node.items], node.span)
 
 
-def concatenate(terms: list[Term], axis: int, scope: Scope, span: Span) -> Term:
-    others = {term.shape[:axis] + term.shape[axis + 1 :] for term in terms}
-    if len(others) > 1 or any(not 0 <= axis < len(term.shape) for term in terms):
-        sizes = " and ".join(map(describe, terms[:4]))
-        raise EqdslError(f"wrong size: {sizes} cannot be joined", span, "match their other dimensions")
-    terms = [term for term in terms if term.shape[axis]] or terms[:1]
-    return scope.algebra.combine(terms, lambda arrays: np.concatenate(arrays, axis + 1), span)
-
-
 def _matrix(node: tree.Matrix, scope: Scope) -> Term:
-    def block(item: tree.Expression) -> Term:
-        return scope.value(item).map(lambda data: data.reshape(data.shape + (1,) * (3 - data.ndim)))
-
-    rows = [concatenate([block(item) for item in row], 1, scope, node.span) for row in node.rows]
-    return concatenate(rows, 0, scope, node.span)
+    """In `[a, b; c, d]` a scalar or a vector counts as a matrix of one column."""
+    rows = []
+    for row in node.rows:
+        blocks = [scope.value(item).map(lambda data: with_rank(data, 3)) for item in row]
+        rows.append(scope.algebra.concatenate(blocks, 1, node.span))
+    return scope.algebra.concatenate(rows, 0, node.span)
 
 
 def _rows(node: batches.Rows, scope: Scope) -> Term:
@@ -135,19 +148,25 @@ def _end(node: tree.End, scope: Scope) -> Value:
     return constant(scope.end, INTEGER)
 
 
-def _refuse(node: tree.Expression, scope: Scope) -> Term:
-    if isinstance(node, tree.Unsupported):
-        raise unsupported(node.what, node.span)
+def _not_a_value(node: tree.Expression, scope: Scope) -> Term:
     raise EqdslError("this is not a value", node.span, "write an array in braces, as in {1, 2}")
 
 
+def _function_as_value(node: tree.PartialCall, scope: Scope) -> Term:
+    raise EqdslError("a function is not a value", node.span, "pass it to an input that is a function")
+
+
+def _unsupported(node: tree.Unsupported, scope: Scope) -> Term:
+    raise unsupported(node.what, node.span)
+
+
 EVALUATORS: dict[type, Callable[[Any, Scope], Term]] = {
-    tree.Literal: lambda node, scope: constant(node.value, LITERAL_TYPES[type(node.value)]),
-    tree.Reference: lambda node, scope: references.evaluate(node, scope),
+    tree.Literal: _literal,
+    tree.Reference: references.evaluate,
     tree.Call: _first_output,
-    tree.Subscripted: lambda node, scope: subscripts.subscripted(evaluate(node.array, scope), node.subscripts, scope),
-    tree.Unary: lambda node, scope: operators.unary(node, scope),
-    tree.Binary: lambda node, scope: operators.binary(node, scope),
+    tree.Subscripted: _subscripted,
+    tree.Unary: operators.unary,
+    tree.Binary: operators.binary,
     tree.IfExpression: _if_expression,
     tree.Range: _range,
     tree.Comprehension: _comprehension,
@@ -155,7 +174,8 @@ EVALUATORS: dict[type, Callable[[Any, Scope], Term]] = {
     tree.Matrix: _matrix,
     batches.Rows: _rows,
     tree.End: _end,
-    tree.Colon: _refuse,
-    tree.Outputs: _refuse,
-    tree.Unsupported: _refuse,
+    tree.Colon: _not_a_value,
+    tree.Outputs: _not_a_value,
+    tree.PartialCall: _function_as_value,
+    tree.Unsupported: _unsupported,
 }

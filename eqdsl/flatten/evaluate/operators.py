@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from eqdsl.flatten.text import depends_on_run
 from eqdsl.flatten.values import (
     BOOLEAN,
     INTEGER,
+    MAX_DIMENSIONS,
     REAL,
     STRING,
     Value,
@@ -27,99 +27,100 @@ from eqdsl.flatten.values import (
     plain,
     same_shape,
     uniform,
+    with_rank,
 )
 from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
-ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}
-
-
-LONG_SUM = 50
+ARITHMETIC = {"+": "add", "-": "sub", "*": "mul", "/": "div", "^": "pow"}  # each may also have a dot before it
+COMPARISONS = {"<": "lt", ">": "lt", "<=": "le", ">=": "le", "==": "eq", "<>": "eq"}
+LONG_SUM = 50  # terms, from which on a sum is added by halves
 
 
 def unary(node: tree.Unary, scope: Scope) -> Value:
     if node.operator == "not":
-        return scope.algebra.negate(scope.condition(node.operand, max_rank=1))
+        return scope.algebra.negate(scope.condition(node.operand, MAX_DIMENSIONS))
     operand = scope.number(node.operand)
-    return operand if "+" in node.operator else scope.algebra.apply("neg", operand.type, operand, span=node.span)
+    if node.operator in ("+", ".+"):
+        return operand
+    return scope.algebra.apply("neg", operand.type, operand, span=node.span)
 
 
 def binary(node: tree.Binary, scope: Scope) -> Value:
-    chain = [node]  # a long sum leans left, and is walked without recursion
-    while isinstance(chain[-1].left, tree.Binary):
-        chain.append(chain[-1].left)
-    left = scope.value(chain[-1].left)
-    for is_sum, run in itertools.groupby(reversed(chain), lambda link: link.operator in ("+", "-")):
-        links = list(run)
+    """A long sum is a deep tree, so the left side is walked without recursion."""
+    chain = node.chain()
+    left = scope.value(chain[0].left)
+    for is_sum, group in itertools.groupby(chain, lambda link: link.operator in ("+", "-")):
+        links = list(group)
         if is_sum and len(links) > LONG_SUM and left.type != STRING:
             left = _long_sum(left, links, scope)
-        else:
-            for link in links:
-                left = _operation(link, left, scope)
+            continue
+        for link in links:
+            left = _operation(link, left, scope)
     return left
 
 
 def _operation(node: tree.Binary, left: Value, scope: Scope) -> Value:
     if node.operator in ("and", "or"):
         return _logical(node, left, scope)
-    operation = arithmetic if node.operator[-1] in ARITHMETIC else compare
-    return operation(node.operator, left, scope.value(node.right), scope, node.span)
+    right = scope.value(node.right)
+    if node.operator in COMPARISONS:
+        return compare(node.operator, left, right, scope, node.span)
+    return arithmetic(node.operator, left, right, scope, node.span)
 
 
 def _long_sum(first: Value, links: list[tree.Binary], scope: Scope) -> Value:
     """Added by halves, so that no later stage meets a deep graph."""
     span = links[-1].span
-    terms = [
-        numeric(first, span),
-        *(unary(tree.Unary(k.span, k.operator, k.right), scope) for k in links),
-    ]
+    terms = [numeric(first, span)]
+    terms += [unary(tree.Unary(link.span, link.operator, link.right), scope) for link in links]
     same_shape(terms, "the terms of this sum", span)
-    return total(
-        "add",
-        plain(scope.algebra.stack(terms, span), span).map(lambda d: np.moveaxis(d, 1, -1)),
-        scope,
-        span,
-    )
+    stacked = plain(scope.algebra.stack(terms, span), span)
+    return scope.algebra.reduce("add", stacked.map(lambda data: np.moveaxis(data, 1, -1)), span)
 
 
 def _logical(node: tree.Binary, left: Value, scope: Scope) -> Value:
     if left.type != BOOLEAN:
         raise EqdslError(f"'{node.operator}' needs Booleans, not {describe(left)}", node.left.span, "compare first")
-    # `i > 1 and x[i - 1] > 0` must not read x[0].
-    if not left.shape and static.decided(left, scope, node.span) == (node.operator == "or"):
-        return constant(node.operator == "or", BOOLEAN)
-    right = scope.condition(node.right, max_rank=1)
+    deciding = node.operator == "or"  # the truth with which one operand settles the result
+
+    def settles(operand: Value) -> bool:
+        return not operand.shape and static.decided(operand, scope, node.span) == deciding
+
+    if settles(left):  # `i > 1 and x[i - 1] > 0` must not read x[0]
+        return constant(deciding, BOOLEAN)
+    right = scope.condition(node.right, MAX_DIMENSIONS)
     same_shape([left, right], "the operands", node.span)
-    if not right.shape and static.decided(right, scope, node.span) == (node.operator == "or"):
-        return constant(node.operator == "or", BOOLEAN)
+    if settles(right):
+        return constant(deciding, BOOLEAN)
     return scope.algebra.apply(node.operator, BOOLEAN, left, right, span=node.span)
 
 
 def compare(operator: str, left: Value, right: Value, scope: Scope, span: Span) -> Value:
-    context, type = scope.context, common_type([left, right], span)
+    type = common_type([left, right], span)
     if left.shape or right.shape:
         raise EqdslError("arrays cannot be compared", span, "compare their elements, or their min or max")
     if type == STRING and (depends_on_run(left) or depends_on_run(right)):
         raise unsupported("comparing text that depends on a Real or on the run", span, "compare the numbers")
-    if operator in (">", ">="):
-        left, right = right, left
-    op = {"<": "lt", ">": "lt", "<=": "le", ">=": "le"}.get(operator, "eq")
-    result = context.algebra.apply(op, BOOLEAN, left, right, span=span)
-    if scope.events and type == REAL and context.algebra.variability(result) == Variability.CONTINUOUS:
+    op = COMPARISONS[operator]
+    operands = (right, left) if operator in (">", ">=") else (left, right)
+    result = scope.algebra.apply(op, BOOLEAN, *operands, span=span)
+    if scope.events and type == REAL and scope.algebra.variability(result) == Variability.CONTINUOUS:
         if op == "eq":
             raise EqdslError("a varying Real is never reliably equal to a value", span, "use <, <=, > or >=")
         result = events.hold(result, scope, span)
-    return context.algebra.negate(result) if operator == "<>" else result
+    if operator == "<>":
+        return scope.algebra.negate(result)
+    return result
 
 
 def arithmetic(operator: str, left: Value, right: Value, scope: Scope, span: Span) -> Value:
-    if operator == "+" and left.type == right.type == STRING:
-        check_size([sum(max(map(len, side.data.flat), default=0) for side in (left, right))], span)
-        return Value(left.data + right.data, STRING)
-    op = ARITHMETIC[operator[-1]]
+    op = ARITHMETIC[operator.removeprefix(".")]
+    if op == "add" and left.type == right.type == STRING:
+        return _concatenated(left, right, span)
     type = common_type([numeric(left, span), numeric(right, span)], span)
     if operator == "*" and left.shape and right.shape:
-        return _matrix_product(left, right, scope, span)
+        return matrix_product(left, right, scope, span)
     if operator == "^" and len(left.shape) == 2 and right.type == INTEGER and not right.shape:
         return _matrix_power(left, right, scope, span)
     if operator in ("+", "-") or (left.shape and right.shape):
@@ -128,36 +129,44 @@ def arithmetic(operator: str, left: Value, right: Value, scope: Scope, span: Spa
         raise EqdslError(f"'{operator}' does not take this array", span, f"write .{operator} to work on each element")
     if op == "pow" and right.type == REAL:
         left = events.overshoot_safe(left, right, scope)
-    return scope.algebra.apply(op, REAL if op in ("div", "pow") else type, left, right, span=span)
+    if op in ("div", "pow"):
+        type = REAL
+    return scope.algebra.apply(op, type, left, right, span=span)
 
 
-def _matrix_product(left: Value, right: Value, scope: Scope, span: Span) -> Value:
+def _concatenated(left: Value, right: Value, span: Span) -> Value:
+    same_shape([side for side in (left, right) if side.shape], "the operands of '+'", span)
+    longest = sum(max(map(len, side.data.flat), default=0) for side in (left, right))
+    check_size([longest], span)
+    rank = max(left.data.ndim, right.data.ndim)
+    return Value(with_rank(left.data, rank) + with_rank(right.data, rank), STRING)
+
+
+def matrix_product(left: Value, right: Value, scope: Scope, span: Span) -> Value:
+    """Of matrices or vectors. The products are laid out with the shared dimension last, and summed over it."""
     if left.shape[-1] != right.shape[0] or len(left.shape) > 2 or len(right.shape) > 2:
         message = f"wrong size: {describe(left)} cannot multiply {describe(right)}"
         raise EqdslError(message, span, "match the inner sizes, or write .* to multiply element by element")
-    type = common_type([left, right], span)
-    rows = left.map(lambda data: data[..., None, :] if len(right.shape) == 2 else data)
-    columns = right.map(
-        lambda data: np.moveaxis(data, 1, -1)[:, None] if len(left.shape) == 2 else np.moveaxis(data, 1, -1)
-    )
-    return total("add", scope.algebra.apply("mul", type, rows, columns, span=span), scope, span)
+    rows = left
+    columns = right.map(lambda data: np.moveaxis(data, 1, -1))
+    if len(right.shape) == 2:
+        rows = rows.map(lambda data: data[..., np.newaxis, :])
+    if len(left.shape) == 2:
+        columns = columns.map(lambda data: data[:, np.newaxis])
+    products = scope.algebra.apply("mul", common_type([left, right], span), rows, columns, span=span)
+    return scope.algebra.reduce("add", products, span)
 
 
 def _matrix_power(matrix: Value, exponent: Value, scope: Scope, span: Span) -> Value:
+    """By repeated squaring."""
     power = int(uniform(static.numbers(exponent, scope, span, "the power of a matrix")))
     if power < 0 or matrix.shape[0] != matrix.shape[1]:
         raise EqdslError("'^' needs a square matrix and a power of 0 or more", span, "write .^ for each element")
-    result = None
-    for bit in bin(power)[2:]:
-        result = result and _matrix_product(result, result, scope, span)
+    if power == 0:
+        return Value(np.eye(matrix.shape[0])[np.newaxis], matrix.type)
+    result = matrix
+    for bit in f"{power:b}"[1:]:
+        result = matrix_product(result, result, scope, span)
         if bit == "1":
-            result = _matrix_product(result, matrix, scope, span) if result else matrix
-    return result or Value(np.eye(matrix.shape[0])[None], matrix.type)
-
-
-def total(op: str, terms: Value, scope: Scope, span: Span) -> Value:
-    """Reduces the last axis."""
-    if terms.shape[-1]:
-        return scope.algebra.reduce(op, terms, span)
-    neutral = {"add": 0, "mul": 1, "min": math.inf, "max": -math.inf}[op]
-    return Value(np.full((1, *terms.shape[:-1]), float(neutral)), terms.type)
+            result = matrix_product(result, matrix, scope, span)
+    return result

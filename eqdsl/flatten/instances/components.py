@@ -44,8 +44,7 @@ NOT_POTENTIAL = frozenset({Flag.FLOW, Flag.STREAM, Flag.PARAMETER, Flag.CONSTANT
 def build(context: Context, member: Member) -> Built | None:
     """What a component becomes; None if its condition is false."""
     if member in context.demands.results:
-        built: Built | None = context.demands.results[member]
-        return built
+        return already_built(context, member)
     if context.demands.is_unfinished(member):
         message = f"the size or condition of '{member.name}' depends on itself"
         raise EqdslError(message, member.element.span, "give it a size that is known beforehand")
@@ -62,13 +61,16 @@ def build(context: Context, member: Member) -> Built | None:
     return context.once(member, work, member.element.span)
 
 
+def already_built(context: Context, member: Member) -> Built | None:
+    built: Built | None = context.demands.results.get(member)
+    return built
+
+
 def _build(context: Context, member: Member) -> Built | None:
     if place := context.components.batch_rows.get(member):
         whole = build(context, place.batch)
         assert isinstance(whole, Composite)
         return Composite((), whole.instances, place.row)
-    if {"inner", "outer"} <= member.element.prefixes:
-        raise unsupported("a component that is both inner and outer", member.element.span, "declare two components")
     if not _is_switched_on(context, member):
         return None
     element = member.component()
@@ -203,10 +205,20 @@ def _instance(context: Context, member: Member, step: Step, shape: Shape, prefix
     except EqdslError as error:
         instance.add_context(error)
         raise
+    _warn_of_protected(context, member.full_modifier, instance)
     batches.gather(context, instance)
     if modifier.value:
         _hand_out(modifier, Crossing(step, shape, each=False), instance)
     return instance
+
+
+def _warn_of_protected(context: Context, modifier: Modifier, instance: Instance) -> None:
+    """Only a class that extends another may modify its protected members."""
+    for name, child in modifier.children.items():
+        member = instance.members.get(name)
+        if member and member.protected:
+            message = f"'{name}' is protected in {member.frame.definition.name}, but it is modified from outside"
+            context.findings.warn(message, child.span, "make it public, or modify it in a class that extends this one")
 
 
 def _hand_out(modifier: Modifier, crossing: Crossing, instance: Instance) -> None:

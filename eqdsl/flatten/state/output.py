@@ -31,6 +31,10 @@ class Category(StrEnum):
     MAX = "max"
     INITIAL_GUESS = "initialGuess"
     UNITS = "units"  # seen by the unit check alone
+    HELD = "held"  # what an algorithm gives to a variable of a when statement; seen by the check of discrete variables
+
+
+ONLY_CHECKED = (Category.UNITS, Category.HELD)  # they do not reach the flat model
 
 
 class Emitted(NamedTuple):

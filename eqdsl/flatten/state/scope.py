@@ -21,7 +21,7 @@ from eqdsl.flatten.state.output import Output
 from eqdsl.flatten.state.symbols import Symbols
 from eqdsl.flatten.values import BOOLEAN, TRUE, Term, Value, describe, numeric, plain, spread, take
 from eqdsl.ir.arena import Arena
-from eqdsl.ir.model import Owner, name_key
+from eqdsl.ir.model import INITIAL, Owner, name_key
 from eqdsl.syntax import tree
 
 T = TypeVar("T")
@@ -40,11 +40,12 @@ class Evaluator(Protocol):
     def parameter_value(self, context: Context, leaf: Leaf) -> Value: ...
 
 
-class Streams(NamedTuple):
-    """For each stream symbol, the nodes of its inStream() and of its connector's flow; -1 elsewhere."""
+class Connections(NamedTuple):
+    """What the operators on connectors need. Each array has an entry for each symbol."""
 
-    entering: Indices
-    flow: Indices
+    entering: Indices  # the node of a stream variable's inStream(); NO_NODE for other variables
+    flow: Indices  # the node of the flow variable beside a stream variable; NO_NODE for other variables
+    counts: Indices  # in how many connections it stands
 
 
 @dataclass
@@ -78,7 +79,7 @@ class Context:
         self.findings = Findings()
         self.demands = Demands()
         self.comparisons: dict[int, int] = {}  # for the node of each held relation, that of its comparison
-        self.streams: Streams | None = None  # known once the connections are made
+        self.connections: Connections | None = None  # known once the connections are made
 
     @property
     def arena(self) -> Arena:
@@ -117,6 +118,8 @@ class Scope:
     tags: Indices | None = None  # for each row, its row in the enclosing if or when clause
     events: bool = False  # whether a comparison here is watched for its crossing
     in_when: bool = False
+    in_initial: bool = False  # in an initial equation or algorithm section
+    in_connect: bool = False
     in_design: bool = False  # in an objective or constraint
     calls: tuple[Instance, ...] = ()  # the functions being inlined
     budget: list[int] = field(default_factory=lambda: [0])  # statements unrolled for the outermost call
@@ -194,6 +197,10 @@ class Scope:
         if len(value.data) != len(self):
             return Owner(self.instance.paths(), None)
         return Owner(self.instance.paths(), np.repeat(self.rows, math.prod(value.shape)))
+
+    def at_start(self) -> Value:
+        """The value of initial()."""
+        return self.context.symbols.built_in(INITIAL, BOOLEAN)
 
     def reached(self) -> Value:
         """The condition under which this place is reached."""
