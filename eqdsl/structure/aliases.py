@@ -16,7 +16,7 @@ from eqdsl.base.arrays import Array, Indices, Mask, SymbolIds, join
 from eqdsl.base.graphs import connected_parts
 from eqdsl.ir.expressions import Expr, pair, slot
 from eqdsl.ir.families import Family, merge
-from eqdsl.ir.model import Kind
+from eqdsl.ir.model import Flag, Kind
 from eqdsl.structure.symbols import NO_SYMBOL, Codes, Role, StartQuality, StateSelect, Symbols
 
 LONG_PATH = 4  # names with this many parts, or more, are equally hard to read
@@ -130,7 +130,7 @@ def _readability(symbols: Symbols) -> tuple[Mask, Indices]:
     shortness = np.zeros(len(symbols), int)
     for variable in symbols.flat.visible:
         own = slice(variable.first, variable.first + variable.size)
-        is_outside_connector[own] = "connector" not in variable.flags
+        is_outside_connector[own] = Flag.CONNECTOR not in variable.flags
         shortness[own] = max(0, LONG_PATH - len(variable.path))
     return is_outside_connector, shortness
 

@@ -10,7 +10,7 @@ from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.ir.expressions import ONE, ZERO, apply, pair, slot
 from eqdsl.ir.families import Family, merge
-from eqdsl.ir.model import FlatModel, Kind
+from eqdsl.ir.model import FlatModel, Kind, OriginRole
 from eqdsl.structure.sorting.blt import compute, dependencies, downstream, in_order, upstream
 from eqdsl.structure.symbols import NO_SYMBOL, NOT_MODIFIED, Role, StartQuality, Symbols
 
@@ -131,7 +131,7 @@ def _enter_attributes(symbols: Symbols, attributes: dict[str, SymbolIds], defaul
 
 def _modifier_depths(flat: FlatModel) -> Indices:
     """For each origin."""
-    return np.array([NOT_MODIFIED if origin.role == "type" else origin.depth for origin in flat.origins], int)
+    return np.array([NOT_MODIFIED if origin.role == OriginRole.TYPE else origin.depth for origin in flat.origins], int)
 
 
 def _cycle_error(bindings: list[Family], members: SymbolIds, symbols: Symbols) -> EqdslError:

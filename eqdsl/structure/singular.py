@@ -9,7 +9,7 @@ import numpy as np
 from eqdsl.base.arrays import Indices, Mask, SymbolIds
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span, counted, note
 from eqdsl.ir.families import Family
-from eqdsl.ir.model import Origin
+from eqdsl.ir.model import Flag, Origin, OriginRole
 from eqdsl.structure.incidence import origins
 from eqdsl.structure.matching import Matching
 from eqdsl.structure.symbols import Role, Symbols
@@ -18,8 +18,8 @@ MAX_NOTES = 6
 MAX_NOTES_ON_VARIABLES = 2
 NOTES_ON_GENERATED_EQUATIONS = {
     "start": "this start value is fixed",
-    "flow sum": "the flows here sum to zero",
-    "unconnected": "an unconnected port here has no flow",
+    OriginRole.FLOW_SUM: "the flows here sum to zero",
+    OriginRole.UNCONNECTED: "an unconnected port here has no flow",
 }
 REFERENCE_BY_UNIT = {"V": "ground", "Pa": "pressure reference", "K": "fixed temperature"}
 REFERENCE_BY_NAME = {"v": "ground", "p": "pressure reference"}
@@ -31,7 +31,7 @@ def _distinct_origins(symbols: Symbols, origins: Indices) -> list[Origin]:
 
 def spans(symbols: Symbols, origins: Indices) -> list[Span]:
     """Each place once, written equations before generated ones."""
-    ordered = sorted(_distinct_origins(symbols, origins), key=lambda origin: origin.role != "equation")
+    ordered = sorted(_distinct_origins(symbols, origins), key=lambda origin: origin.role != OriginRole.EQUATION)
     return list(dict.fromkeys(origin.span for origin in ordered if origin.span))
 
 
@@ -50,7 +50,7 @@ def plainest_first(symbols: Symbols, some: SymbolIds) -> SymbolIds:
     declared = some[symbols.role[some] == Role.DECLARED]
     if len(declared):
         some = declared
-    in_connector = symbols.flat.flagged("connector")[symbols.declared(some)]
+    in_connector = symbols.flat.flagged(Flag.CONNECTOR)[symbols.declared(some)]
     return some[np.argsort(in_connector, kind="stable")]
 
 
@@ -69,7 +69,7 @@ def singular_error(
     faults = []
     remedy = "replace one of the surplus equations by one that contains an undetermined variable"
     reference = _missing_reference(symbols, overdetermined, underdetermined)
-    if any(origin.role == "unconnected" for origin in _distinct_origins(symbols, surplus)):
+    if any(origin.role == OriginRole.UNCONNECTED for origin in _distinct_origins(symbols, surplus)):
         faults.append("a port is not connected")
         remedy = "connect it; left open, its flow is zero"
     elif reference:
@@ -98,8 +98,8 @@ singular = singular_error
 def _missing_reference(symbols: Symbols, overdetermined: SymbolIds, underdetermined: SymbolIds) -> str:
     """In a network without one, the potentials float, and the balances of flow repeat each other."""
     flat = symbols.flat
-    potentials = underdetermined[flat.flagged("potential")[symbols.declared(underdetermined)]]
-    if not len(potentials) or not flat.flagged("flow")[symbols.declared(overdetermined)].any():
+    potentials = underdetermined[flat.flagged(Flag.POTENTIAL)[symbols.declared(underdetermined)]]
+    if not len(potentials) or not flat.flagged(Flag.FLOW)[symbols.declared(overdetermined)].any():
         return ""
     variable = symbols.variable(potentials[0])
     by_name = REFERENCE_BY_NAME.get(variable.path[-1].name, "ground or pressure reference")

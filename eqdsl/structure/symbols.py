@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from eqdsl.base.arrays import Mask, SymbolIds, Values
 from eqdsl.base.diagnostics import Span
 from eqdsl.base.graphs import distinct
-from eqdsl.ir.model import FlatModel, Kind, Origin, Variable
+from eqdsl.ir.model import Flag, FlatModel, Kind, Origin, Variable
 
 Codes = NDArray[np.int8]  # members of an enumeration, or signs
 NO_SYMBOL = -1
@@ -211,7 +211,7 @@ class Symbols:
         if role != Role.DECLARED:
             return f"{role.name.lower()}({self.name(self.source[symbol])})"
         variable = self.flat.variable(symbol)
-        if "hidden" in variable.flags and variable.span:
+        if Flag.HIDDEN in variable.flags and variable.span:
             return variable.span.text
         return self.flat.name_of(symbol)
 

@@ -17,7 +17,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.graphs import without
 from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family, count, distinct_slots, merge
-from eqdsl.ir.model import INITIAL, Kind
+from eqdsl.ir.model import INITIAL, Flag, Kind
 from eqdsl.structure import aliases
 from eqdsl.structure.incidence import incidence_of
 from eqdsl.structure.index import dependent
@@ -173,7 +173,7 @@ def _discrete_symbols(symbols: Symbols, relations: list[Family]) -> tuple[Symbol
     """Those that discrete equations set, and the parameters that only the initial problem sets."""
     flat = symbols.flat
     is_discrete = (symbols.kind == Kind.DISCRETE) & (symbols.role != Role.PRE)
-    is_variable = symbols.mask(np.flatnonzero((flat.kinds == Kind.DISCRETE) & ~flat.flagged("parameter")))
+    is_variable = symbols.mask(np.flatnonzero((flat.kinds == Kind.DISCRETE) & ~flat.flagged(Flag.PARAMETER)))
     is_relation = symbols.mask(*(family.targets for family in relations))
     return np.flatnonzero(is_variable & ~is_relation), np.flatnonzero(is_discrete & ~is_variable)
 
@@ -277,7 +277,7 @@ def _always_holds(condition: Family, parameters: Parameters, values: Values) -> 
     """Coefficients such as C and -C cancel whatever C is. Trying other values tells those from a coincidence."""
     random = np.random.default_rng(0)
     values = values.copy()
-    is_declared = parameters.symbols.mask(np.flatnonzero(parameters.symbols.flat.flagged("parameter")))
+    is_declared = parameters.symbols.mask(np.flatnonzero(parameters.symbols.flat.flagged(Flag.PARAMETER)))
     for family in parameters.assignments:
         compute([family], values)
         if not is_declared[family.inputs].any():  # it does not follow from other parameters

@@ -1,16 +1,20 @@
 """The commands that describe a model: `check` and `explain`."""
 
+from typing import Annotated
+
+from typer import Option
+
 from eqdsl.cli import options as o
 from eqdsl.cli.common import tell_assumed
 from eqdsl.cli.job import Job, model_command
 from eqdsl.cli.output import check_writable
 from eqdsl.report import figures
 
+Equations = Annotated[bool, Option("--equations", help="Also print the equations after index reduction.")]
+
 
 @model_command
-def check(
-    job: Job,
-) -> None:
+def check(job: Job) -> None:
     """Compile a model, and count its equations and states."""
     result = job.destination().deliver(job.load().check)
     if job.as_json:
@@ -18,10 +22,7 @@ def check(
 
 
 @model_command
-def explain(
-    job: Job,
-    plot: o.Plot = None,
-) -> None:
+def explain(job: Job, plot: o.Plot = None, equations: Equations = False) -> None:
     """Show the states, what was differentiated, and the algebraic loops."""
     destination = job.destination()
     if plot:
@@ -32,4 +33,4 @@ def explain(
         from eqdsl.report.diagram import diagram
 
         figures.save(diagram(model.compiler.case().flat), plot)
-    destination.deliver(model.explain)
+    destination.deliver(lambda: model.explain(equations=equations))

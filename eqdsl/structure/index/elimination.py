@@ -120,12 +120,17 @@ def symbolic_rows(families: Iterable[Family], unknown: Mask) -> Iterator[Symboli
     """For equations that are linear in the marked unknowns."""
     for family in families:
         for origin, row in zip(family.origins.tolist(), family.symbols.tolist(), strict=True):
-            expr = family.expr.replace({slot(index): slot(symbol) for index, symbol in enumerate(row)})
+            expr = over_symbols(family.expr, row)
             coefficients = {symbol: factor for symbol, factor in partials(expr).items() if unknown[symbol]}
             yield SymbolicRow(origin, coefficients, expr.replace({slot(symbol): ZERO for symbol in coefficients}))
 
 
+def over_symbols(template: Expr, row: list[int]) -> Expr:
+    """One equation of a family, as an expression in which the index of a slot is its symbol."""
+    return template.replace({slot(index): slot(symbol) for index, symbol in enumerate(row)})
+
+
 def one_row(expr: Expr, origin: int) -> Family:
-    """The family of one equation, from an expression in which the index of a slot is its symbol."""
+    """The reverse of `over_symbols`: a family of one equation."""
     template = expr.replace({slot(symbol): slot(index) for index, symbol in enumerate(expr.slots)})
     return Family(template, np.array([expr.slots], int), np.array([origin]))

@@ -11,7 +11,7 @@ from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.ir.calculus import solved
 from eqdsl.ir.expressions import ZERO, Expr, slot
 from eqdsl.ir.families import Family, select_rows
-from eqdsl.ir.model import TIME, Kind
+from eqdsl.ir.model import TIME, Flag, Kind
 from eqdsl.structure.incidence import incidence_of, partials
 from eqdsl.structure.symbols import Symbols
 
@@ -83,7 +83,7 @@ class Signs:
             return False
         variable = symbols.variable(symbol)
         lower = self._lower_bounds[symbol]
-        is_absolute = lower == 0 or (variable.unit in ABSOLUTE_UNITS and "difference" not in variable.flags)
+        is_absolute = lower == 0 or (variable.unit in ABSOLUTE_UNITS and Flag.DIFFERENCE not in variable.flags)
         return bool(lower > 0 or (is_absolute and symbols.starts(symbols.value, np.array(symbol)) > 0))
 
 

@@ -9,7 +9,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.graphs import connected_parts
 from eqdsl.ir.expressions import ONE, apply, pair, slot
 from eqdsl.ir.families import Family, count, merge
-from eqdsl.ir.model import TIME, Kind
+from eqdsl.ir.model import TIME, Flag, Kind
 from eqdsl.structure.incidence import incidence_of, partials
 from eqdsl.structure.matching import Matching
 from eqdsl.structure.singular import unmatched_error
@@ -24,7 +24,7 @@ def hold_inputs(symbols: Symbols) -> tuple[SymbolIds, list[Family]]:
     event. So pre() of the copy takes the place of pre() of the input.
     """
     flat = symbols.flat
-    is_discrete_input = (flat.kinds == Kind.INPUT) & (~flat.flagged("Real") | flat.flagged("discrete"))
+    is_discrete_input = (flat.kinds == Kind.INPUT) & (~flat.flagged("Real") | flat.flagged(Flag.DISCRETE))
     inputs = np.flatnonzero(is_discrete_input & (symbols.pre[: flat.size] != NO_SYMBOL))
     copies = symbols.new(inputs, Kind.DISCRETE, Role.HELD)
     symbols.pre[copies] = symbols.pre[inputs]
