@@ -151,6 +151,11 @@ class Newton:
 
         It ends when a correction is within `tolerance`, or without one when the tears have all their digits.
         """
+        max_contraction = MAX_CONTRACTION
+        reuse_contraction = REUSE_CONTRACTION
+        if tolerance is not None:  # the caller tests the distance from its prediction, and needs few digits
+            max_contraction = 1.0
+            reuse_contraction = MAX_CONTRACTION
         here = self.last = self.linearise(values, nominal)
         point = here.point
         step = here.step(here.residuals)
@@ -165,10 +170,10 @@ class Newton:
             there = self.at(point, nominal)
             following = here.step(there.residuals)
             contraction = np.sqrt((following @ following) / (step @ step))
-            if not contraction <= MAX_CONTRACTION:
+            if not contraction <= max_contraction:
                 values[self.tears] = point
                 return bool(np.abs(step).max() < RELATIVE_TOLERANCE and np.isfinite(contraction))
-            if contraction > REUSE_CONTRACTION and tolerance is None:
+            if contraction > reuse_contraction:
                 here = self.last = there
                 following = here.step(there.residuals)
             step = following

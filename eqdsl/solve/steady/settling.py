@@ -141,7 +141,9 @@ class Settling:
     def _restart(self) -> bool:
         """At the start and after an event: one very short step, in which the switches settle and the tears may jump."""
         system = self.system
-        for _ in range(MAX_RESTART_ATTEMPTS):
+        for attempt in range(MAX_RESTART_ATTEMPTS):
+            if attempt:
+                self.step /= RESTART_SHORTENING
             trial = self.values.copy()
             system.set_step(trial, 1 / self.step)
             try:
@@ -153,9 +155,10 @@ class Settling:
                 return False
             if self._distance(trial[system.differentiated]) <= TOLERANCE:
                 break
-            self.step /= RESTART_SHORTENING
+        before = trial[system.tears]
+        before[system.positions] = self.values[system.differentiated]
         self.values[:] = trial
-        self._polynomial = Polynomial(trial[system.tears])
+        self._polynomial = Polynomial(before).extended(trial[system.tears], self.step)
         self._order = 1
         self._elapsed = self.step
         self._last_look = 0.0
@@ -166,7 +169,7 @@ class Settling:
         """Tries one step, and chooses the length and the order of the next attempt."""
         system = self.system
         step = self.step
-        prediction, slope = self._polynomial.extrapolate(step, min(self._order, self._polynomial.degree))
+        prediction, slope = self._polynomial.extrapolate(step, self._order)
         inverse_step = self._polynomial.inverse_step(step, self._order)
         trial = self.values.copy()
         trial[system.tears] = prediction
@@ -177,20 +180,17 @@ class Settling:
             return False
 
         polynomial = self._polynomial.extended(trial[system.tears], step)
-        if polynomial.degree > self._order:
-            error = self._error(polynomial, self._order)
-            if error > 1:
-                self.step *= max(0.1, self._growth(polynomial, self._order))
-                return False
+        if self._error(polynomial, self._order) > 1:
+            self.step *= max(0.1, self._growth(polynomial, self._order))
+            return False
         is_long = self._distance(trial[system.differentiated]) > EVENT_PRECISION * TOLERANCE
         if is_long and self._is_event_due(trial):
             self.step /= 3
             return False
 
         orders = range(max(1, self._order - 1), min(self._order + 2, polynomial.degree, MAX_ORDER + 1))
-        if orders:
-            growth, self._order = max((self._growth(polynomial, order), order) for order in orders)
-            self.step *= growth
+        growth, self._order = max((self._growth(polynomial, order), order) for order in orders)
+        self.step *= growth
         self.values[:] = trial
         self._polynomial = polynomial
         self._elapsed += step
