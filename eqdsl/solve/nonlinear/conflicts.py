@@ -7,7 +7,7 @@ import numpy as np
 from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError, note
 from eqdsl.ir.families import Family
-from eqdsl.structure.singular import equation_notes, singular
+from eqdsl.structure.singular import equation_notes, singular_error
 from eqdsl.structure.sorting.blt import compute, upstream
 from eqdsl.structure.system import System
 
@@ -21,11 +21,11 @@ class Conflict(EqdslError):
 
 def refuse_conflicts(system: System, values: Values) -> None:
     """Tests the conditions that were left out of the initial problem. It computes their variables into `values`."""
-    surplus = system.initial.surplus
-    needed, _ = upstream(system.initial.blt.assignments, (family.symbols for family in surplus), len(values))
+    redundant = system.initial.redundant
+    needed, _ = upstream(system.initial.blt.assignments, (family.symbols for family in redundant), len(values))
     compute(needed, values)
     first_position = 0
-    for family in surplus:
+    for family in redundant:
         sizes = np.abs(values[family.symbols]).max(axis=1, initial=0)
         agrees = np.abs(family.evaluate(values)) <= RELATIVE_AGREEMENT * sizes + ABSOLUTE_AGREEMENT
         broken = np.flatnonzero(~agrees)
@@ -35,7 +35,7 @@ def refuse_conflicts(system: System, values: Values) -> None:
 
 
 def _conflict(system: System, condition: Family, position: int, values: Values) -> Conflict:
-    """`position` is that of the condition among the surplus. A negative origin is that of a fixed start value."""
+    """`position` is that of the condition among the redundant. A negative origin is that of a fixed start value."""
     symbols = system.symbols
     origin = int(condition.origins[0])
     span = symbols.origin(origin).span
@@ -46,14 +46,16 @@ def _conflict(system: System, condition: Family, position: int, values: Values) 
         wanted = values[holders[0]] if len(holders) else 0
         message = f"'{symbols.name(~origin)}' is fixed to start at {wanted:.9g}, but must be {wanted + miss:.9g}"
 
-    rivals = system.initial.rivals(position)
+    rivals = system.initial.competing_origins(position)
     fixed_rivals = np.unique(~rivals[rivals < 0])
     rounds = system.reduction.rounds
     if len(fixed_rivals):
         message = f"conflicting start values: {message} given the fixed start of {symbols.listing(fixed_rivals)}"
     elif origin < 0 and rounds and np.isin(rounds[0].origins, rivals).all():
         # No freedom is left to the variable at all, which is more likely a slip in the equations.
-        (found,) = singular(symbols, rounds[0].origins, rounds[0].crowded, rounds[0].loose).diagnostics
+        (found,) = singular_error(
+            symbols, rounds[0].origins, rounds[0].overdetermined, rounds[0].underdetermined
+        ).diagnostics
         return Conflict(found.message, found.span, found.remedy, [*found.notes, note(f"as written, {message}", span)])
     remedy = "drop fixed = true from one of them, or remove an initial equation"
     return Conflict(message, span, remedy, equation_notes(symbols, rivals, "this takes part"))

@@ -222,7 +222,8 @@ class Newton:
         shift = _irregular(self.pattern.size)
         entries = here.jacobian * (shift * here.column_scale)[self.pattern.columns]
         back = here.factors.solve(self.pattern.row_sums(np.nan_to_num(entries, posinf=0, neginf=0)))
-        return np.abs(back - shift)[:count] > 1e-3
+        errors = np.abs(back - shift)[:count]
+        return errors >= min(1e-3, errors.max())
 
 
 def _is_negligible(change: Values, point: Values, nominal: Values) -> bool:

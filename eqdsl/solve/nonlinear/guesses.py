@@ -12,10 +12,10 @@ from eqdsl.solve.nonlinear.damped_newton import Newton
 from eqdsl.solve.nonlinear.factors import LARGEST_DENSE
 
 OFFSETS = (1e-3, 1, -1e-3, -1, 30, -30, 1e3, -1e3)  # in units of each tear's size
-SCATTERED = 24  # guesses for a small loop
-SCATTERED_FOR_LARGE = 3
-LARGE_LOOP = 50  # tears
-WIDEST_SCATTER = 6  # decades
+SCATTER_WORK = 200  # guesses times tears
+MIN_SCATTERED = 3
+NARROWEST_SCATTER = 0.3  # decades
+WIDEST_SCATTER = 6
 
 SCAN_DISTANCES = np.geomspace(1e-14, 1e7, 127)  # in units of the tear's size
 SCAN_DIVISIONS = 200  # of a range with two ends
@@ -54,9 +54,9 @@ class Guesses:
     def scattered(self) -> Iterator[Values]:
         """Random points, ever farther from the first guess."""
         random = np.random.default_rng(0)
-        count = SCATTERED if len(self.first) < LARGE_LOOP else SCATTERED_FOR_LARGE
+        count = max(MIN_SCATTERED, SCATTER_WORK // max(2, len(self.first)))
         has_two_ends = np.isfinite(self.low) & np.isfinite(self.high)
-        for number, decades in enumerate(np.geomspace(0.1, WIDEST_SCATTER, count)):
+        for number, decades in enumerate(np.geomspace(NARROWEST_SCATTER, WIDEST_SCATTER, count)):
             factors = 10 ** random.uniform(-decades, decades, len(self.first))
             point = np.where(self.first != 0, self.first, self.nominal) * factors
             if number % 3 == 2:

@@ -18,7 +18,7 @@ from eqdsl.solve.nonlinear.continuation import Continuation
 from eqdsl.solve.nonlinear.instants import EventIteration
 from eqdsl.solve.nonlinear.ranges import Ranges, ranges_of
 from eqdsl.structure.sorting.blt import upstream
-from eqdsl.structure.symbols import Start, Symbols
+from eqdsl.structure.symbols import StartQuality, Symbols
 from eqdsl.structure.system import System
 
 FAILURE = "the start values cannot be found"
@@ -69,7 +69,7 @@ def initialise(case: Case, values: Values, guess: Values | None = None) -> None:
     solver = instant(compiled, compiled.starting)
     values[INITIAL] = 1
     if len(solver.loops.tears) or len(system.starting.discretes):
-        ranges = ranges_of(case, values)
+        ranges = ranges_of(system.symbols, values)
         _guess_from_start_values(system, values, ranges)
         if guess is not None:
             searched = np.append(solver.loops.tears, system.starting.relation_symbols)
@@ -80,7 +80,7 @@ def initialise(case: Case, values: Values, guess: Values | None = None) -> None:
             _solve(solver, values, ranges)
     else:
         solver.settle(values, FAILURE)
-    if system.initial.surplus:
+    if system.initial.redundant:
         refuse_conflicts(system, values.copy())
     values[INITIAL] = 0
 
@@ -149,7 +149,7 @@ def _warn_of_another_root(solver: EventIteration, direct: Values, followed: Valu
     if ranges.is_outside(direct, ranges.bounded).any():
         return
     differs = ~np.isclose(direct[loops.tears], followed[loops.tears], 1e-4, 1e-6 * nominal)
-    disputed = loops.tears[differs & (symbols.confidence[loops.tears] >= Start.GIVEN)]
+    disputed = loops.tears[differs & (symbols.start_quality[loops.tears] >= StartQuality.GIVEN)]
     if len(disputed):
         tear = int(disputed[0])
         found = f"homotopy leads to {followed[tear]:.6g}, which is used, and the start values to {direct[tear]:.6g}"

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Mask, SymbolIds, Values, join
-from eqdsl.compiler.case import Case
+from eqdsl.base.arrays import Mask, SymbolIds, Values
 from eqdsl.ir.model import Kind
+from eqdsl.structure.symbols import NO_SYMBOL, Symbols
 
 SLACK = 1e-9  # as a share of the bound
 
@@ -18,7 +18,7 @@ class Ranges(NamedTuple):
 
     low: Values
     high: Values
-    bounded: SymbolIds
+    bounded: SymbolIds  # the continuous variables that have a bound, without aliases
 
     def is_outside(self, values: Values, symbols: SymbolIds) -> Mask:
         own = values[symbols]
@@ -27,46 +27,10 @@ class Ranges(NamedTuple):
         return (own < low - SLACK * np.abs(low)) | (own > high + SLACK * np.abs(high))
 
 
-class RangeTable:
-    """The parameters that hold the bounds. It is the same for all values of those."""
-
-    def __init__(self, case: Case) -> None:
-        symbols = case.compiled.symbols
-        attributes = case.compiled_model.parameters.attributes
-        self._size = len(symbols)
-        kept = np.arange(self._size)
-        sign = np.ones(self._size)
-        for aliases in case.compiled.system.aliases:
-            kept[aliases.targets] = aliases.inputs[:, 0]
-            sign[aliases.targets] = aliases.evaluate(np.ones(self._size), aliases.definition)
-
-        # Each bound says: side*variable >= factor*holder. An alias that is the negative swaps min and max.
-        bounded = []
-        holders = []
-        factors = []
-        for name, factor in (("min", 1.0), ("max", -1.0)):
-            holder = attributes[name]
-            is_known = (holder >= 0) & (symbols.kind[holder] == Kind.PARAMETER)
-            bounded.append(np.flatnonzero(is_known & (case.flat.kinds == Kind.CONTINUOUS)))
-            holders.append(holder[bounded[-1]])
-            factors.append(np.full(len(bounded[-1]), factor))
-        self._symbols = kept[join(bounded)]
-        self._holders = join(holders)
-        self._signs = sign[join(bounded)]
-        self._is_low = join(factors, float) * self._signs > 0
-        self.bounded = np.unique(self._symbols)
-
-    def at(self, values: Values) -> Ranges:
-        low = np.full(len(values), -np.inf)
-        high = np.full(len(values), np.inf)
-        bounds = self._signs * values[self._holders]
-        np.fmax.at(low, self._symbols[self._is_low], bounds[self._is_low])
-        np.fmin.at(high, self._symbols[~self._is_low], bounds[~self._is_low])
-        return Ranges(low, high, self.bounded)
-
-
-def ranges_of(case: Case, values: Values) -> Ranges:
-    return case.compiled.kept("ranges", lambda: RangeTable(case)).at(values)
+def ranges_of(symbols: Symbols, values: Values) -> Ranges:
+    low, high = symbols.bounds(values, np.arange(len(symbols)))
+    is_variable = (symbols.kind == Kind.CONTINUOUS) & (symbols.alias_of == NO_SYMBOL)
+    return Ranges(low, high, np.flatnonzero(is_variable & (np.isfinite(low) | np.isfinite(high))))
 
 
 def unbounded(size: int) -> Ranges:

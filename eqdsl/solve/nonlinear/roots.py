@@ -54,7 +54,7 @@ class RootSearch:
         self.ranges = ranges
         self.preference = preference
         self.failed = None
-        self._is_bounded = np.isfinite(ranges.low) | np.isfinite(ranges.high)
+        self._is_bounded = levels[0].symbols.mask(ranges.bounded)
         self._vain_searches = 0
 
     def run(self) -> bool:

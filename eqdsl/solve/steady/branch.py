@@ -10,7 +10,7 @@ from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
-from eqdsl.solve.nonlinear.continuation import Continuation, Loss
+from eqdsl.solve.nonlinear.continuation import Continuation
 from eqdsl.solve.nonlinear.damped_newton import Linearisation
 from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
 
@@ -27,16 +27,13 @@ class BranchPoint(NamedTuple):
 class BranchLost(EqdslError):
     """The branch turns or ends on the way."""
 
-    loss: Loss
-    place: str  # the parameters there, as text
-
 
 def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = None) -> BranchPoint:
     """Along the straight line between the parameters that were set. `slope` is the expected change of the tears."""
     system = origin.system
     changed = np.union1d(origin.case.held, target.held)
     changed = changed[origin.case.values[changed] != target.values[changed]]
-    first = origin.case.values[changed]
+    first = origin.values[changed]
     last = target.values[changed]
 
     def blank_at(share: float) -> Values:
@@ -52,7 +49,4 @@ def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = No
     numbers = first + reached.share * (last - first)
     named = zip(changed[:MAX_NAMED_PARAMETERS].tolist(), numbers.tolist(), strict=False)
     place = ", ".join(f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol))}" for symbol, value in named)
-    error = BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)
-    error.loss = reached.loss
-    error.place = place
-    raise error
+    raise BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)

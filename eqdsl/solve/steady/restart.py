@@ -160,7 +160,7 @@ def _needed(case: Case) -> SymbolIds:
     selection = system.selection
     _, sources = upstream(selection.starts(), [selection.states], len(system.symbols))
     sources = sources[system.symbols.kind[sources] == Kind.CONTINUOUS]
-    needed = np.unique(join([sources, system.running.remembered_discretes, system.late]))
+    needed = np.unique(join([sources, system.running.remembered_discretes, system.initial_parameters]))
     is_hidden = case.flat.flagged(Flag.HIDDEN)[system.symbols.declared(needed)]
     return needed[~is_hidden & np.isin(system.symbols.role[needed], (Role.DECLARED, Role.DER))]
 

@@ -42,7 +42,7 @@ class Found(NamedTuple):
 
 def find(case: Case, system: SteadySystem, values: Values) -> Found:
     """`values` has the parameters, the inputs and the time, and is changed."""
-    ranges = ranges_of(case, values)
+    ranges = ranges_of(system.symbols, values)
     with checks.blaming_parameters(case, values):
         _begin(case, system, values, ranges)
         system.events.recall(values)

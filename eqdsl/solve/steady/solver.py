@@ -8,7 +8,7 @@ import numpy as np
 
 from eqdsl.backend.kernel import exclusive
 from eqdsl.base.arrays import Values
-from eqdsl.base.diagnostics import warn
+from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.base.log import stage
 from eqdsl.base.quantities import number
 from eqdsl.compiler.case import Case
@@ -55,7 +55,7 @@ def follow(case_from: Case, values_from: Values, case_to: Case) -> Values:
         if origin.root and not origin.root.factors.is_regular:
             return solve_steady(case_to)
     values = continue_branch(origin, case_to).values
-    within = root_within_range(system, values, ranges_of(case_to, values))
+    within = root_within_range(system, values, ranges_of(system.symbols, values))
     return values if within is None else within
 
 
@@ -103,6 +103,13 @@ def warn_of_root(point: BranchPoint, doubt: Doubt | None) -> None:
         warn(doubt.value, point.case.flat.span, "simulate to see what the model does, or give other start values")
 
 
+def refuse_singular(case: Case, system: SteadySystem, solution: Values) -> None:
+    """For what needs the derivatives of a steady state."""
+    if len(system.tears) and system.is_singular(solution, system.linearise(solution)).any():
+        remedy = "connect a boundary that fixes its level, or differentiate a long simulation instead"
+        raise EqdslError("the steady state is singular or not unique, so it has no derivatives", case.flat.span, remedy)
+
+
 def _find(case: Case, system: SteadySystem) -> Found:
     return find(case, system, blank_at_rest(case, system))
 
@@ -128,20 +135,14 @@ def _is_any_out_of_range(case: Case, values: Values) -> bool:
 
 def _warn_if_singular(point: BranchPoint, root: Linearisation) -> None:
     system = point.system
-    loops = system.loops
-    if root.factors.is_regular and not loops.whole.is_nonlinear.any():
+    singular = system.tears[system.is_singular(point.values, root)]
+    if not len(singular):
         return
-    loops.newton.function.load(point.values)
-    singular = system.tears[loops.newton.is_singular(root, loops.nominal(point.values))]
-    if root.factors.is_regular and not len(singular):
-        return
-    states = np.intersect1d(singular, system.differentiated)
-    if not root.factors.is_regular and len(system.differentiated) and (len(states) or not len(singular)):
+    if not root.factors.is_regular and np.isin(singular, system.differentiated).any():
         message = "the steady state is singular and not unique, so this is the one that the start values lead to"
         remedy = "a closed system keeps what it starts with; connect a boundary to make it unique"
         warn(message, point.case.flat.span, remedy)
         return
-    singular = singular if len(singular) else system.tears
     names = system.symbols.listing(singular)
     message = f"the equations for {names} are singular at this solution, so it may be trivial, or not unique"
     remedy = "look for a double root, a flow of zero or two like phases; other start values may find another solution"

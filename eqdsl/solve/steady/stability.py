@@ -34,6 +34,7 @@ SAME_EIGENVALUE = 1e-2
 MAX_CANDIDATES = 4  # for each shift
 
 KRYLOV_SIZE = 40
+CONVERGED = 1e-6
 SHIFT_RATIO = 20
 LIGHT_DAMPING = 0.02
 POWER_STEPS = 2000  # that bring out a mode that grows slowly among others that decay slowly
@@ -191,21 +192,22 @@ def _from_krylov_spaces(pencil: Pencil) -> Stability:
     slowest = 1e-6 * shift
     is_certain = True
     while True:
-        eigenvalues, _ = _nearest_eigenvalues(pencil, shift, factors)
+        eigenvalues, has_converged, _ = _estimates(pencil, shift, factors)
         distances = np.abs(eigenvalues - shift)
         reach = SHIFT_RATIO * max(shift, distances.min(initial=np.inf))
-        near = eigenvalues[distances < reach]
-        mode = _confirmed(pencil, near, slowest)
-        is_lightly_damped = (near.real > -LIGHT_DAMPING * np.abs(near)) & (np.abs(near) > max(slowest, shift / 30))
-        if not mode and shift and is_lightly_damped.any():
+        mode = _confirmed(pencil, eigenvalues[distances < reach], slowest)
+
+        # Rough estimates close to the axis stand for a crowd of eigenvalues, of which one may be across it.
+        rough = eigenvalues[~has_converged & (distances < reach) & (np.abs(eigenvalues) > shift / SHIFT_RATIO)]
+        if shift and not mode and (rough.real > -LIGHT_DAMPING * np.abs(rough)).any():
             if len(pencil.states) <= LARGEST_FULL_IF_NEEDED:
                 return Stability(_from_full_matrix(pencil))
-            eigenvalues, _ = _nearest_eigenvalues(pencil, shift, factors, POWER_STEPS)
-            mode = _confirmed(pencil, eigenvalues[np.abs(eigenvalues - shift) < reach], slowest)
+            strongest = _estimates(pencil, shift, factors, POWER_STEPS).eigenvalues
+            mode = _confirmed(pencil, strongest[np.abs(strongest - shift) < reach], slowest)
             is_certain = False
         if mode:
             return Stability(mode)
-        if (shift and (np.abs(eigenvalues) < shift).all()) or reach > FASTEST_RATE:
+        if (np.abs(eigenvalues) < shift).all() or reach > FASTEST_RATE:
             return Stability(None, is_certain)
         shift = reach if shift else reach / 4
         factors = pencil.factors(shift)
@@ -214,14 +216,12 @@ def _from_krylov_spaces(pencil: Pencil) -> Stability:
 def _confirmed(pencil: Pencil, estimates: Array, slowest: float) -> Mode | None:
     """An estimate right of the axis may come from rounding. A true eigenvalue shows again with a shift beside it."""
     candidates = estimates[_grows(estimates, slowest) & (estimates.imag >= 0)]
+    tolerance = SAME_EIGENVALUE if len(pencil.states) <= LARGEST_FULL else 1  # Arnoldi's estimates are rough
     for estimate in candidates[np.argsort(-candidates.real)][:MAX_CANDIDATES]:
         shift = complex(estimate) + 1e-3 * estimate.real
-        factors = pencil.factors(shift)
-        eigenvalues, leaders = _nearest_eigenvalues(pencil, shift, factors, only_converged=True)
-        is_same = np.abs(eigenvalues - estimate) < max(SAME_EIGENVALUE, len(pencil.states) > LARGEST_FULL) * abs(
-            estimate
-        )
-        found = np.flatnonzero(is_same & _grows(eigenvalues, slowest))
+        eigenvalues, has_converged, leaders = _estimates(pencil, shift, pencil.factors(shift))
+        is_same = np.abs(eigenvalues - estimate) < tolerance * abs(estimate)
+        found = np.flatnonzero(has_converged & is_same & _grows(eigenvalues, slowest))
         if len(found):
             fastest = found[np.argmax(eigenvalues[found].real)]
             return Mode(complex(eigenvalues[fastest]), int(pencil.symbols[leaders[fastest]]))
@@ -232,20 +232,24 @@ def _grows(eigenvalues: Array, slowest: float) -> Mask:
     return np.asarray(eigenvalues.real > np.maximum(MIN_GROWTH * np.abs(eigenvalues), slowest))
 
 
-def _nearest_eigenvalues(
-    pencil: Pencil, shift: complex, factors: Factors, power_steps: int = 0, only_converged: bool = False
-) -> tuple[Array, Indices]:
-    """Estimates of the eigenvalues, best near the shift, and for each the state that leads in its mode."""
+class _Estimates(NamedTuple):
+    eigenvalues: Array
+    has_converged: Mask
+    leaders: Indices  # for each, the state that moves most in its mode
+
+
+def _estimates(pencil: Pencil, shift: complex, factors: Factors, power_steps: int = 0) -> _Estimates:
+    """By Arnoldi's method. They are best near the shift."""
     start = np.random.default_rng(0).normal(size=len(pencil.states)).astype(type(shift))
     start = pencil.times(factors, start)  # removes most of what breaks the constraints
     for _ in range(power_steps):  # the Cayley transform enlarges only the modes that grow
         start = 2 * shift * pencil.times(factors, start) - start
         start /= np.linalg.norm(start)
     transformed, vectors, errors = _arnoldi(lambda vector: pencil.times(factors, vector), start)
-    is_usable = np.abs(transformed) > np.abs(transformed).max(initial=0) / FULL_REACH
-    if only_converged:
-        is_usable &= errors < 1e-6 * np.abs(transformed)
-    return shift - 1 / transformed[is_usable], np.abs(vectors[:, is_usable]).argmax(axis=0)
+    sizes = np.abs(transformed)
+    usable = sizes > sizes.max(initial=0) / FULL_REACH
+    leaders = np.abs(vectors[:, usable]).argmax(axis=0)
+    return _Estimates(shift - 1 / transformed[usable], (errors < CONVERGED * sizes)[usable], leaders)
 
 
 def _arnoldi(times: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Values]:

@@ -9,7 +9,7 @@ import numpy as np
 from eqdsl.backend.compiled import CompiledSystem, are_nonzero
 from eqdsl.backend.instant import Kernels
 from eqdsl.backend.loops import Evaluator
-from eqdsl.base.arrays import Indices, SymbolIds, Values, join
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.log import stage
 from eqdsl.compiler.case import Case
@@ -70,7 +70,7 @@ class SteadySystem:
     @property
     def depends_on_start(self) -> bool:
         """Whether the equations remember something, or have parameters that the initial equations set."""
-        return bool(len(self.system.late) or len(self.problem.remembered))
+        return bool(len(self.system.initial_parameters) or len(self.problem.remembered))
 
     @cached_property
     def is_linear(self) -> bool:
@@ -105,6 +105,13 @@ class SteadySystem:
         values = values.copy()
         self.set_step(values, inverse_step)
         return self.loops.newton.linearise(values, self.loops.nominal(values))
+
+    def is_singular(self, values: Values, root: Linearisation) -> Mask:
+        """For each tear, whether a root leaves it ill determined. `root` is the linearisation at `values`."""
+        if root.factors.is_regular and not len(self.problem.blt.nonlinear):
+            return np.zeros(len(self.tears), bool)
+        self.loops.newton.function.load(values)
+        return self.loops.newton.is_singular(root, self.loops.nominal(values))
 
 
 def steady_system(case: Case) -> SteadySystem:

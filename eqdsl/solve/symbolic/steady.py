@@ -8,10 +8,9 @@ from eqdsl.backend.compiled import values_kernel
 from eqdsl.backend.graph import touched
 from eqdsl.backend.kernel import quiet
 from eqdsl.base.arrays import SymbolIds, Values
-from eqdsl.base.diagnostics import EqdslError
 from eqdsl.compiler.case import Case
-from eqdsl.solve.steady.solver import solve_steady
-from eqdsl.solve.steady.system import SteadySystem, blank_at_rest, steady_system
+from eqdsl.solve.steady.solver import refuse_singular, solve_steady
+from eqdsl.solve.steady.system import blank_at_rest, steady_system
 from eqdsl.solve.symbolic.open_case import Symbolic
 
 
@@ -22,7 +21,7 @@ def steady_function(
     system = steady_system(case)
     if solution is None:
         solution = solve_steady(case)
-    _refuse_singular(case, system, solution)
+    refuse_singular(case, system, solution)
 
     kernels = system.events.kernels
     results = values_kernel(system.symbols, system.assignments, outputs)
@@ -39,12 +38,3 @@ def steady_function(
         vector = instant.reach(vector, solution)
         y = symbolic.layout.call(results, vector)[0]
         return ca.Function("steady", [p], [y], ["p"], ["y"])
-
-
-def _refuse_singular(case: Case, system: SteadySystem, solution: Values) -> None:
-    if not len(system.tears):
-        return
-    root = system.linearise(solution)
-    if not root.factors.is_regular or system.loops.newton.is_singular(root, system.loops.nominal(solution)).any():
-        remedy = "connect a boundary that fixes its level, or differentiate a long simulation instead"
-        raise EqdslError("the steady state is singular or not unique, so it has no derivatives", case.flat.span, remedy)
