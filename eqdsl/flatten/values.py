@@ -136,8 +136,10 @@ def filled(item: Term, shape: Shape, span: Span) -> Term:
 
 
 def describe(term: Term) -> str:
-    size = f"[{', '.join(map(str, term.shape))}]" if term.shape else ""
-    return term.type.name + size
+    """Its type and size, as in Real[3, 2]."""
+    if not term.shape:
+        return term.type.name
+    return f"{term.type.name}{list(term.shape)}"
 
 
 def common_type(terms: Sequence[Term], span: Span | None) -> Type:
@@ -149,7 +151,9 @@ def common_type(terms: Sequence[Term], span: Span | None) -> Type:
     if types == {REAL, INTEGER}:
         return REAL
     names = " and ".join(sorted(type.name for type in types))
-    remedy = "write 'if b then 1 else 0' to use a Boolean as a number" if BOOLEAN in types else "use one type"
+    remedy = "use one type"
+    if BOOLEAN in types:
+        remedy = "write 'if b then 1 else 0' to use a Boolean as a number"
     raise EqdslError(f"the types {names} do not go together", span, remedy)
 
 
@@ -192,20 +196,28 @@ def scalar_pairs(left: Term, right: Term, what: str, span: Span) -> list[tuple[V
     return [(left, right)]
 
 
-def check_type(value: Value | Record, type: Type, what: str, span: Span) -> None:
-    if value.type != type and 0 not in value.shape and (type, value.type) != (REAL, INTEGER):
-        remedy = "round it with integer(...)" if (type, value.type) == (INTEGER, REAL) else f"give it a {type.name}"
-        raise EqdslError(f"{what} is {type.name}, but this value is {value.type.name}", span, remedy)
+def check_type(value: Term, type: Type, what: str, span: Span) -> None:
+    """Whether a value may be given to something of this type. An Integer serves as a Real."""
+    if value.type == type or 0 in value.shape or (value.type == INTEGER and type == REAL):
+        return
+    remedy = f"give it a {type.name}"
+    if value.type == REAL and type == INTEGER:
+        remedy = "round it with integer(...)"
+    raise EqdslError(f"{what} is {type.name}, but this value is {value.type.name}", span, remedy)
 
 
 def plain(term: Term, span: Span) -> Value:
+    """Refuses a record."""
     if isinstance(term, Record):
         raise EqdslError(f"this is a whole {term.type.name}", span, "name one of its variables")
     return term
 
 
 def numeric(operand: Value, span: Span) -> Value:
-    if operand.type not in (REAL, INTEGER):
-        remedy = "write 'if b then 1 else 0' to count a Boolean" if operand.type == BOOLEAN else "use a number"
-        raise EqdslError(f"a number is needed here, not {describe(operand)}", span, remedy)
-    return operand
+    """Refuses anything but a Real or an Integer."""
+    if operand.type in (REAL, INTEGER):
+        return operand
+    remedy = "use a number"
+    if operand.type == BOOLEAN:
+        remedy = "write 'if b then 1 else 0' to count a Boolean"
+    raise EqdslError(f"a number is needed here, not {describe(operand)}", span, remedy)

@@ -334,3 +334,16 @@ def walk(root: Any, enter: Callable[[Node], bool] | None = None) -> Generator[No
         yield node
         if enter is None or enter(node):
             stack += reversed(children(node))
+
+
+def are_alike(first: Node, second: Node) -> bool:
+    """Whether two trees say the same, apart from their descriptions and annotations."""
+
+    def outline(root: Node) -> list[tuple[Any, ...]]:
+        return [(type(node), *_words(node)) for node in walk(root)]
+
+    return outline(first) == outline(second)
+
+
+def _words(node: Node) -> list[Any]:
+    return [part for name, part in vars(node).items() if name != "description" and isinstance(part, str | float | int)]

@@ -195,3 +195,12 @@ def test_a_component_that_is_both_inner_and_outer():
     model Layer inner outer parameter Real k = 2; parameter Real seen = k; Reader reader; end Layer;
     inner parameter Real k = 1; Layer middle;"""
     check(body, {"middle.seen": 1, "middle.reader.seen": 2})
+
+
+def test_an_array_of_records_takes_its_size_from_its_value():
+    check("record R Real a; end R; parameter R r[:] = {R(1), R(2)};", {"r.a": [1, 2]})
+
+
+def test_any_component_may_be_redeclared_to_give_it_a_size():
+    """Section 7.3.3."""
+    check("model A Real x[:] = fill(2, size(x, 1)); end A; A a(redeclare Real x[3]);", {"a.x": [2, 2, 2]})

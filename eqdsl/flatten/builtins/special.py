@@ -69,6 +69,9 @@ def _sample(call: Call) -> Value:
     start, interval = values
     if start.shape or interval.shape or call.scope.calls:
         raise call.error("sample() takes two single numbers, outside functions")
+    if call.scope.algebra.variability(start) == Variability.CONTINUOUS:
+        message = "the start of this sample() varies in time, so its instants move"
+        call.scope.context.findings.warn(message, call.span, "give the first instant as a parameter")
     return events.sample(start, interval, call.scope, call.span)
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from contextlib import suppress
 
-from eqdsl.base.diagnostics import EqdslError, counted, note
+import numpy as np
+
+from eqdsl.base.diagnostics import EqdslError, note
 from eqdsl.base.units import parse_unit
 from eqdsl.flatten.checks.unit_terms import differ, vector_of
 from eqdsl.flatten.classes import lookup, modifiers
 from eqdsl.flatten.classes.members import Declaration, Instance, Member
-from eqdsl.flatten.instances import inner_outer
-from eqdsl.flatten.state.scope import Context
+from eqdsl.flatten.instances import components, inner_outer, static
+from eqdsl.flatten.state.scope import Context, Scope
 from eqdsl.syntax import tree
 
 VARIABILITY_PREFIXES = ("constant", "parameter")  # the stricter one first
@@ -22,7 +24,7 @@ def check_declarations(context: Context, instances: list[Instance]) -> None:
     compared: set[tuple[tree.Node, tree.Node]] = set()
     for instance in instances:
         for member in list(instance.members.values()):
-            with suppress(EqdslError):  # a class with a fault is reported if it is used, and otherwise does not matter
+            with suppress(EqdslError):  # a fault is reported where the member is used
                 if member.modifier.replacements:
                     _check_redeclaration(context, member, compared)
                 if "outer" in member.element.prefixes and not member.is_class:
@@ -35,6 +37,8 @@ def _check_redeclaration(context: Context, member: Member, compared: set[tuple[t
     if (latest.element, member.element) in compared:
         return
     compared.add((latest.element, member.element))
+    if "final" in member.element.prefixes:
+        context.findings.warn(f"'{member.name}' is final, but it is redeclared", latest.element.span, "remove 'final'")
     constraint = _constraint([*earlier, Declaration(member.element, member.frame)])
     if constraint is None:
         return
@@ -63,9 +67,7 @@ def _check_outer(context: Context, outer: Member) -> None:
     inner = inner_outer.inner_of(outer)
     span = outer.element.span
     notes = [note("the inner declaration", inner.element.span)]
-    fault = _misfit(inner, outer) or _prefix_misfit(inner, outer)
-    if not fault and len(inner.sizes()) != len(outer.sizes()):
-        fault = f"it has {counted(len(inner.sizes()), 'dimension')}"
+    fault = _misfit(inner, outer) or _prefix_misfit(inner, outer) or _size_misfit(context, inner, outer)
     if fault:
         message = f"the inner '{outer.name}' does not fit this outer declaration: {fault}"
         context.findings.warn(message, span, "declare both with the same class", notes)
@@ -123,4 +125,19 @@ def _prefix_misfit(inner: Member, outer: Member) -> str:
             break
         if prefix in outer.element.prefixes:
             return f"it is not a {prefix}"
+    return ""
+
+
+def _size_misfit(context: Context, inner: Member, outer: Member) -> str:
+    built = components.already_built(context, inner)
+    if built is None:
+        return ""
+    fault = f"it has size {list(built.shape)}" if built.shape else "it is not an array"
+    if len(outer.sizes()) != len(built.shape):
+        return fault
+    for (size, frame), length in zip(outer.sizes(), built.shape, strict=True):
+        if not isinstance(size, tree.Colon):
+            promised = static.peek(context, Scope.of(context, frame).take(np.zeros(1, int)).value(size))
+            if promised.ndim == 1 and promised.item(0) != length:
+                return fault
     return ""

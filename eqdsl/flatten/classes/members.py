@@ -223,7 +223,7 @@ class Member:
             return Declaration(self.element, self.frame)
         latest = self.modifier.replacements[0]
         span = latest.element.span
-        if "replaceable" not in self.element.prefixes:
+        if "replaceable" not in self.element.prefixes and not _has_same_class(latest.element, self.element):
             raise EqdslError(f"'{self.name}' cannot be redeclared", span, "declare it as replaceable")
         if type(latest.element) is not type(self.element):
             raise EqdslError(f"'{self.name}' changes between class and component", span, "redeclare like with like")
@@ -243,3 +243,10 @@ class Member:
             frame = self.frame
         own = [(size, frame) for size in element.dimensions]
         return [*own, *self.resolved.dimensions]
+
+
+def _has_same_class(first: Element, second: Element) -> bool:
+    """Any component may be redeclared with its own class, to give it sizes (Modelica 3.6, section 7.3.3)."""
+    if not isinstance(first, tree.Component) or not isinstance(second, tree.Component):
+        return False
+    return str(first.type_name) == str(second.type_name)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Array
+from eqdsl.base.arrays import Array, Indices
 from eqdsl.base.diagnostics import EqdslError, Span, counted, suggest
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.refusals import unsupported
@@ -16,6 +16,7 @@ from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import (
     BOOLEAN,
     INTEGER,
+    ONE,
     REAL,
     STRING,
     Record,
@@ -26,9 +27,11 @@ from eqdsl.flatten.values import (
     check_type,
     constant,
     describe,
+    plain,
     same_fields,
     spread,
     uniform,
+    with_rank,
 )
 from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
@@ -40,45 +43,50 @@ class Outside(EqdslError):
     """A subscript is outside its array."""
 
 
-def outer_sum(first: Array, second: Array) -> Array:
+def outer_sum(first: Indices, second: Indices) -> Indices:
     """Adds row by row; the result has the axes of both."""
     if first.size > 1 and second.size > 1:
         check_size([max(len(first), len(second)), *first.shape[1:], *second.shape[1:]], None)
-    left = first.reshape(first.shape + (1,) * (second.ndim - 1))
-    return left + second.reshape((len(second),) + (1,) * (first.ndim - 1) + second.shape[1:])
+    rank = first.ndim + second.ndim - 1
+    axes_of_first = (1,) * (first.ndim - 1)
+    return with_rank(first, rank) + second.reshape(len(second), *axes_of_first, *second.shape[1:])
 
 
 def read(subscripts: tuple[tree.Expression, ...], shape: Shape, scope: Scope) -> list[Value]:
-    """Each is a number unless it varies during the run or with a Real parameter."""
+    """Each subscript as positions from 1. They are numbers, unless they vary in the run or with a Real parameter."""
     if len(subscripts) > len(shape):
         message = f"{counted(len(subscripts), 'subscript')} on something with {counted(len(shape), 'dimension')}"
         raise EqdslError(message, subscripts[len(shape)].span, "remove the extra subscripts")
-    values = []
-    for subscript, size in zip(subscripts, shape, strict=False):
-        if isinstance(subscript, tree.Colon):
-            values.append(Value(np.arange(1.0, size + 1)[None], INTEGER))
-            continue
-        value = replace(scope, end=size).value(subscript)
-        if value.type in (REAL, STRING) or len(value.shape) > 1:
-            remedy = "use an Integer or a range; div(a, b) divides whole numbers"
-            raise EqdslError(f"a subscript cannot be {describe(value)}", subscript.span, remedy)
-        if value.type == BOOLEAN:
-            value = scope.algebra.apply("add", INTEGER, value, constant(1, INTEGER))
-        if value.shape or scope.algebra.variability(value) <= Variability.COUNT:
-            value = Value(static.numbers(value, scope, subscript.span, "a range of subscripts"), INTEGER)
-            outside = value.data[(value.data < 1) | (value.data > size)]
-            if outside.size:
-                message = f"subscript {outside.flat[0]:.0f} is outside the array's size, 1 to {size}"
-                raise Outside(message, subscript.span, "check the range of the loop; arrays count from 1")
-        values.append(value)
-    return values
+    return [_positions(subscript, size, scope) for subscript, size in zip(subscripts, shape, strict=False)]
 
 
-def offsets_of(subscripts: list[Value], shape: Shape) -> Array:
+def _positions(subscript: tree.Expression, size: int, scope: Scope) -> Value:
+    if isinstance(subscript, tree.Colon):
+        return Value(np.arange(1.0, size + 1)[np.newaxis], INTEGER)
+    value = replace(scope, end=size).value(subscript)
+    if value.type in (REAL, STRING) or len(value.shape) > 1:
+        remedy = "use an Integer or a range; div(a, b) divides whole numbers"
+        raise EqdslError(f"a subscript cannot be {describe(value)}", subscript.span, remedy)
+    if value.type == BOOLEAN:
+        value = scope.algebra.apply("add", INTEGER, value, ONE)
+    if not value.shape and scope.algebra.variability(value) > Variability.COUNT:
+        return value
+    positions = static.numbers(value, scope, subscript.span, "a range of subscripts")
+    outside = positions[(positions < 1) | (positions > size)]
+    if outside.size:
+        message = f"subscript {outside.flat[0]:.0f} is outside the array's size, 1 to {size}"
+        raise Outside(message, subscript.span, "check the range of the loop; arrays count from 1")
+    return Value(positions, INTEGER)
+
+
+def offsets_of(subscripts: list[Value], shape: Shape) -> Indices:
+    """The chosen elements, counted through the whole array. Dimensions without a subscript are taken whole."""
     offsets = np.zeros(1, int)
     for axis, size in enumerate(shape):
-        index = subscripts[axis].data.astype(int) - 1 if axis < len(subscripts) else np.arange(size)[None]
-        offsets = outer_sum(offsets * size, index)
+        if axis < len(subscripts):
+            offsets = outer_sum(offsets * size, subscripts[axis].data.astype(int) - 1)
+        else:
+            offsets = outer_sum(offsets * size, np.arange(size)[np.newaxis])
     return offsets
 
 
@@ -89,8 +97,12 @@ def subscripted(term: Term, subscripts: tuple[tree.Expression, ...], scope: Scop
 
 
 def indexed(term: Term, subscripts: list[Value], axis: int, scope: Scope, span: Span) -> Term:
+    """Applies the subscripts to the dimensions from `axis` on."""
     for subscript in subscripts:
-        term = _varying(term, subscript, axis, scope, span) if subscript.symbolic else _along(term, subscript, axis)
+        if subscript.symbolic:
+            term = _varying(term, subscript, axis, scope, span)
+            continue
+        term = _along(term, subscript, axis)
         axis += len(subscript.shape)
     return term
 
@@ -102,8 +114,10 @@ def _along(term: Term, subscript: Value, axis: int) -> Term:
         if len(index) == 1:
             return np.take(data, index[0], axis + 1)
         data = np.moveaxis(spread(data, len(index)), axis + 1, 1)
-        picked = data[np.arange(len(index)).reshape(-1, *(1,) * (index.ndim - 1)), index]
-        return np.moveaxis(picked, 1, axis + 1) if index.ndim > 1 else picked
+        picked = data[with_rank(np.arange(len(index)), index.ndim), index]  # each row has subscripts of its own
+        if subscript.shape:
+            return np.moveaxis(picked, 1, axis + 1)
+        return picked
 
     return term.map(pick)
 
@@ -114,7 +128,7 @@ def _varying(term: Term, subscript: Value, axis: int, scope: Scope, span: Span) 
         fields = {name: _varying(field, subscript, axis, scope, span) for name, field in term.fields.items()}
         return term._replace(fields=fields, shape=term.shape[:axis] + term.shape[axis + 1 :])
     if term.type == STRING:
-        raise unsupported("a varying subscript on text", span)
+        raise unsupported("a varying subscript on text", span, "use an enumeration")
     limits.check("unrolling", term.shape[axis], "the length of an array under a varying subscript", span)
     result: Term = Value(np.full((1, *term.shape[:axis], *term.shape[axis + 1 :]), np.nan), term.type)
     for position in range(1, term.shape[axis] + 1):
@@ -131,9 +145,9 @@ def field_of(term: Term, part: tree.Part) -> Term:
 
 
 def assign(whole: Term, parts: Parts, new: Term, scope: Scope, span: Span, resizable: bool = False) -> Term:
-    """`whole` with the piece that `parts` name replaced."""
-    context, subscripts = scope.context, parts[0].subscripts
-    if parts[1:]:
+    """`whole` with the piece that `parts` name replaced. An array that is `resizable` takes the size of its value."""
+    subscripts = parts[0].subscripts
+    if len(parts) > 1:
         record = subscripted(whole, subscripts, scope)
         changed = assign(field_of(record, parts[1]), parts[1:], new, scope, span)
         assert isinstance(record, Record)
@@ -142,31 +156,35 @@ def assign(whole: Term, parts: Parts, new: Term, scope: Scope, span: Span, resiz
         check_type(new, whole.type, f"'{parts[0].name}'", span)
     elif not subscripts and not whole.is_model:
         same_fields([whole, new], "the two sides", span)
-    places = subscripted(Value(np.arange(math.prod(whole.shape)).reshape(1, *whole.shape), INTEGER), subscripts, scope)
-    assert isinstance(places, Value)
-    if new.shape != places.shape and (subscripts or not resizable or len(new.shape) != len(whole.shape)):
+    all_places = Value(np.arange(math.prod(whole.shape)).reshape(1, *whole.shape), INTEGER)
+    places = plain(subscripted(all_places, subscripts, scope), span)
+    may_resize = resizable and not subscripts and len(new.shape) == len(whole.shape)
+    if new.shape != places.shape and not may_resize:
         message = f"wrong size: {describe(new)} is assigned to {describe(places._replace(type=whole.type))}"
         raise EqdslError(message, span, "give both sides the same size")
     if not subscripts:
         return new._replace(type=whole.type)
     if places.symbolic:
         return _assign_varying(whole, places, new, scope, span)
-    index, rank = uniform(places.data).astype(int), len(whole.shape)
+    offsets = uniform(places.data).astype(int)
 
     def put(arrays: list[Array]) -> Array:
-        result = arrays[0].reshape(len(arrays[0]), -1, *arrays[0].shape[rank + 1 :]).copy()
-        result[:, index] = arrays[1]
-        return result.reshape(arrays[0].shape)
+        old, replacement = arrays
+        field_shape = old.shape[1 + len(whole.shape) :]  # of one field, if `whole` is an array of records
+        result = old.reshape(len(old), math.prod(whole.shape), *field_shape).copy()
+        result[:, offsets] = replacement
+        return result.reshape(old.shape)
 
-    return context.algebra.combine([whole, new], put, span)
+    return scope.algebra.combine([whole, new], put, span)
 
 
 def _assign_varying(whole: Term, places: Value, new: Term, scope: Scope, span: Span) -> Term:
     if isinstance(whole, Record) or isinstance(new, Record) or whole.type == STRING:
-        raise unsupported("a varying subscript on an assigned record or text", span)
-    context, positions = scope.context, np.arange(float(math.prod(whole.shape))).reshape(1, *whole.shape)
+        raise unsupported(
+            "a varying subscript on an assigned record or text", span, "assign in a for loop, under an if"
+        )
+    all_places = Value(np.arange(float(math.prod(whole.shape))).reshape(1, *whole.shape), INTEGER)
     for index in np.ndindex(places.shape):
-        place, item = (value._replace(data=value.data[:, *index]) for value in (places, new))
-        here = context.algebra.apply("eq", BOOLEAN, place, Value(positions, INTEGER))
-        whole = context.algebra.apply("if", whole.type, here, item, whole, span=span)
+        is_here = scope.algebra.apply("eq", BOOLEAN, places.at(*index), all_places)
+        whole = scope.algebra.apply("if", whole.type, is_here, new.at(*index), whole, span=span)
     return whole

@@ -8,15 +8,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import Any
 
-from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten.classes.members import EMPTY, Instance, Member
 from eqdsl.flatten.state.built import BatchRow
 from eqdsl.flatten.state.scope import Context
 from eqdsl.syntax import tree
 
-MIN_BATCH = 6
+MIN_BATCH = 6  # components
 
 
 class Rows(tree.Expression):
@@ -26,16 +25,20 @@ class Rows(tree.Expression):
 
 
 def gather(context: Context, instance: Instance) -> None:
+    """Finds the batches among the components of an instance."""
     if not context.components.may_batch or instance.count > 1 or len(instance.order) < MIN_BATCH:
         return
-    set_apart = {part for key in context.parameters.overrides for part in key.split(".")}
+    set_from_outside = {part for key in context.parameters.overrides for part in key.split(".")}
     alike: dict[Hashable, list[Member]] = {}
     for member in instance.order:
-        element: Any = member.element
-        special = element.dimensions or element.condition or element.prefixes - {"protected"}
-        if not special and member.modifier is EMPTY and element.name not in set_apart:
-            key = member.frame, str(element.type_name), element.type_name.is_global, member.protected
-            alike.setdefault((*key, _form(element.modification)), []).append(member)
+        if member.modifier is not EMPTY or member.name in set_from_outside:
+            continue
+        element = member.component()
+        if element.dimensions or element.condition or element.prefixes - {"protected"}:
+            continue
+        class_name = (str(element.type_name), element.type_name.is_global)
+        key = (member.frame, class_name, member.protected, _form(element.modification))
+        alike.setdefault(key, []).append(member)
     for members in alike.values():
         if len(members) >= MIN_BATCH and _is_model(members[0]):
             _join(context, members)
@@ -52,41 +55,46 @@ def _form(modification: tree.Modification | None) -> Hashable:
     """Equal for modifiers that differ only in their numbers and formulas."""
     if modification is None:
         return None
-    arguments = tuple(
-        (
-            tuple(part.name for part in each.path) or each,
-            each.each,
-            each.final,
-            each.replacement,
-            _form(each.modification),
-        )
-        for each in modification.arguments
-    )
     value = modification.value
-    is_choice = isinstance(value, tree.Literal) and isinstance(value.value, bool | str)
-    return arguments, value is None, value.value if isinstance(value, tree.Literal) and is_choice else None
+    choice = None  # a Boolean or a text is likely to decide the structure
+    if isinstance(value, tree.Literal) and isinstance(value.value, bool | str):
+        choice = value.value
+    return tuple(map(_argument_form, modification.arguments)), value is None, choice
+
+
+def _argument_form(argument: tree.Argument) -> Hashable:
+    if argument.replacement or not argument.path:
+        return argument  # like no other
+    return tuple(part.name for part in argument.path), argument.each, argument.final, _form(argument.modification)
 
 
 def _join(context: Context, members: list[Member]) -> None:
-    elements: list[Any] = [member.element for member in members]
-    context.output.batch_spans[elements[0].span] = [element.span for element in elements]
-    joint = replace(elements[0], modification=_joint(context, [element.modification for element in elements]))
-    batch = Member(joint, members[0].frame, protected=members[0].protected)
+    first = members[0]
+    elements = [member.component() for member in members]
+    _note_places(context, [element.span for element in elements])
+    modification = _joint(context, [element.modification for element in elements if element.modification])
+    batch = Member(replace(elements[0], modification=modification), first.frame, protected=first.protected)
     context.components.batch_names[batch] = tuple(member.name for member in members)
     for row, member in enumerate(members):
         context.components.batch_rows[member] = BatchRow(batch, row)
 
 
-def _joint(context: Context, modifications: list[Any]) -> tree.Modification | None:
-    first = modifications[0]
-    if first is None:
+def _joint(context: Context, modifications: list[tree.Modification]) -> tree.Modification | None:
+    """One modifier with the values of all these, which have the same form."""
+    if not modifications:
         return None
     arguments = []
     for same in zip(*(modification.arguments for modification in modifications), strict=True):
-        context.output.batch_spans[same[0].path[-1].span] = [argument.path[-1].span for argument in same]
-        arguments.append(replace(same[0], modification=_joint(context, [each.modification for each in same])))
-    value = None
-    if first.value:
-        value = Rows(first.value.span, tuple(modification.value for modification in modifications))
-        context.output.batch_spans[value.span] = [item.span for item in value.items]
-    return tree.Modification(first.span, tuple(arguments), value)
+        _note_places(context, [argument.path[-1].span for argument in same])
+        inner = _joint(context, [argument.modification for argument in same if argument.modification])
+        arguments.append(replace(same[0], modification=inner))
+    values = tuple(modification.value for modification in modifications if modification.value)
+    rows = None
+    if values:
+        _note_places(context, [value.span for value in values])
+        rows = Rows(values[0].span, values)
+    return tree.Modification(modifications[0].span, tuple(arguments), rows)
+
+
+def _note_places(context: Context, spans: list[Span]) -> None:
+    context.output.batch_spans[spans[0]] = spans

@@ -15,7 +15,7 @@ from eqdsl.flatten.instances.split import Split
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.state.rows import gather_rows
 from eqdsl.flatten.state.scope import Context, Scope
-from eqdsl.flatten.values import STRING, NotUniform, Record, Shape, Value, check_type, constant, describe, spread
+from eqdsl.flatten.values import STRING, NotUniform, Record, Shape, Term, Value, check_type, constant, describe, spread
 from eqdsl.ir.arena import Variability
 from eqdsl.ir.model import STATE_SELECT, Flag
 from eqdsl.syntax import tree
@@ -147,6 +147,15 @@ def _declared_value(context: Context, leaf: Leaf) -> Value | None:
 
 
 def evaluate(context: Context, binding: Binding, events: bool = False) -> Value:
+    """As `evaluate_term`, for a variable, which cannot take a whole record."""
+    term = evaluate_term(context, binding, events)
+    if isinstance(term, Record):
+        message = f"this value is a whole {term.type.name}"
+        raise EqdslError(message, binding.expression.span, "name one of its variables")
+    return term
+
+
+def evaluate_term(context: Context, binding: Binding, events: bool = False) -> Term:
     """A modifier's value, with a row for each element of the instance in which it is written."""
     expression = binding.expression
     span = expression.span
@@ -163,8 +172,6 @@ def evaluate(context: Context, binding: Binding, events: bool = False) -> Value:
         if not isinstance(term, Record) or name not in term.fields:
             raise EqdslError(f"this value is {describe(term)}, which has no '{name}'", span, "give the same record")
         term = term.fields[name]
-    if isinstance(term, Record):
-        raise EqdslError(f"this value is a whole {term.type.name}", span, "name one of its variables")
     return term
 
 

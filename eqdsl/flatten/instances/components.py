@@ -169,7 +169,7 @@ def _shape_of_value(context: Context, member: Member, rank: int, span: Span) -> 
     shape = given.shape_of(context, (*member.frame.instance.path, Step(member.name)))
     binding = member.full_modifier.value or member.full_modifier.child("start").value
     if shape is None and binding:
-        shape = bindings.evaluate(context, binding).shape
+        shape = bindings.evaluate_term(context, binding).shape
     if shape is None or len(shape) < rank:
         message = f"the size of '{member.name}' is not known"
         raise EqdslError(message, span, "give the size, or an array value to take it from")
