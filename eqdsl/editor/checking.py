@@ -1,15 +1,15 @@
 """Everything that is wrong with a file as it stands in the editor."""
 
-import warnings
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from pathlib import Path
 
-from eqdsl.base.diagnostics import Diagnostic, EqdslError, EqdslWarning, Source
-from eqdsl.compiler.case import Compiler, ModelSource
-from eqdsl.compiler.explain import explain
+from eqdsl.base.diagnostics import Diagnostic, EqdslError, Source, held_warnings
+from eqdsl.compiler.case import Compiler
+from eqdsl.compiler.source import ModelSource
 from eqdsl.flatten.flattener import Program, flatten
 from eqdsl.flatten.instances.bindings import NO_VALUE
+from eqdsl.ir.model import Flag, FlatModel
+from eqdsl.studies.explain import explain
 from eqdsl.syntax import tree
 from eqdsl.syntax.loader import Loader
 from eqdsl.syntax.parse import parse
@@ -20,22 +20,26 @@ RUNNABLE = ("model", "block", "optimization")
 def diagnose(source: Source, libraries: tuple[str, ...] = ()) -> list[Diagnostic]:
     """Checks every model in the file by itself, and the structure of the one that a command would take."""
     try:
-        file, loader = parse(source), Loader(Path(source.path).parent, libraries)
+        file = parse(source)
+        loader = Loader(Path(source.path).parent, libraries)
     except EqdslError as error:
         return error.diagnostics
-    names = [definition.name for definition in file.classes]
-    main = Path(source.path).stem if Path(source.path).stem in names else "".join(names[-1:])
-    found: list[Diagnostic] = []
+    main = _main_name(file, source)
+    by_place: dict[tuple[str, str], Diagnostic] = {}
     for name in _models(file.classes):
         model_source = ModelSource(source.path, source.text, name, libraries)
-        faults = _outcome(partial(_check, Program(loader, file, name), model_source if name == main else None))
-        # A model may leave its own parameters to whoever uses it.
-        found += [fault for fault in faults if NO_VALUE not in fault.message or _is_of_a_component(fault)]
-    return list({(repr(fault.span), fault.severity): fault for fault in reversed(found)}.values())[::-1]
+        for fault in _faults(Program(loader, file, name), model_source, is_main=name == main):
+            if not _is_own_parameter_without_value(fault):
+                by_place.setdefault((repr(fault.span), fault.severity), fault)
+    return list(by_place.values())
 
 
-def _is_of_a_component(fault: Diagnostic) -> bool:
-    return "." in fault.message.partition(NO_VALUE)[0]
+def _main_name(file: tree.File, source: Source) -> str | None:
+    """The class that is named like the file, or else the last."""
+    names = [definition.name for definition in file.classes]
+    if Path(source.path).stem in names:
+        return Path(source.path).stem
+    return names[-1] if names else None
 
 
 def _models(classes: list[tree.Class], prefix: str = "") -> Iterator[str]:
@@ -49,19 +53,27 @@ def _models(classes: list[tree.Class], prefix: str = "") -> Iterator[str]:
             yield from _models(inner, f"{prefix}{definition.name}.")
 
 
-def _check(program: Program, model_source: ModelSource | None) -> None:
-    flat = flatten(program, {})
-    is_component = any("flow" in v.flags and len(v.path) == 2 for v in flat.visible)  # it has ports of its own
-    if model_source and not is_component:
-        explain(Compiler(model_source).case())
-
-
-def _outcome(work: Callable[[], None]) -> list[Diagnostic]:
+def _faults(program: Program, model_source: ModelSource, is_main: bool) -> list[Diagnostic]:
     errors = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with held_warnings() as warnings:
         try:
-            work()
+            if is_main:
+                case = Compiler(model_source, program).case()
+                if not _has_ports(case.flat):
+                    explain(case)
+            else:
+                flatten(program, {})
         except EqdslError as error:
             errors = error.diagnostics
-    return errors + [each.message.diagnostic for each in caught if isinstance(each.message, EqdslWarning)]
+    return [*errors, *warnings]
+
+
+def _has_ports(flat: FlatModel) -> bool:
+    """Such a model is a component, and its structure depends on what it is connected to."""
+    return any(Flag.FLOW in variable.flags and len(variable.path) == 2 for variable in flat.visible)
+
+
+def _is_own_parameter_without_value(fault: Diagnostic) -> bool:
+    """A model may leave its own parameters to whoever uses it, but not those of its components."""
+    name, found, _ = fault.message.partition(NO_VALUE)
+    return bool(found) and "." not in name

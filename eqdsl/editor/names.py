@@ -17,18 +17,23 @@ def member_at(file: tree.File, loader: Loader, offset: int) -> Member | None:
 
 def describe(member: Member) -> str:
     """The declaration in short, its unit and its description, as Markdown."""
-    element = member.element
+    paragraphs = [f"```modelica\n{_heading(member.element)}\n```"]
+    if member.element.description:
+        paragraphs.append(member.element.description)
+    if unit := _unit(member):
+        paragraphs.append(f"Unit: `{unit}`")
+    return "\n\n".join(paragraphs)
+
+
+def _heading(element: tree.Component | tree.Class) -> str:
     if isinstance(element, tree.Class):
-        heading = f"{element.kind} {element.name}"
-    else:
-        prefixes = sorted(element.prefixes - {"protected"})
-        sizes = ", ".join(size.span.text for size in element.dimensions)
-        heading = " ".join([*prefixes, str(element.type_name), element.name]) + f"[{sizes}]" * bool(sizes)
-        if element.modification and element.modification.value:
-            heading += f" = {element.modification.value.span.text}"
-    unit = _unit(member)
-    lines = [f"```modelica\n{heading}\n```", element.description, unit and f"Unit: `{unit}`"]
-    return "\n\n".join(filter(None, lines))
+        return f"{element.kind} {element.name}"
+    heading = " ".join([*sorted(element.prefixes - {"protected"}), str(element.type_name), element.name])
+    if element.dimensions:
+        heading += f"[{', '.join(size.span.text for size in element.dimensions)}]"
+    if element.modification and element.modification.value:
+        heading += f" = {element.modification.value.span.text}"
+    return heading
 
 
 def _unit(member: Member) -> str:
@@ -43,9 +48,8 @@ def _path_to(file: tree.File, offset: int) -> list[tree.Node]:
     parents: dict[tree.Node, tree.Node] = {}
     for node in tree.walk(file):
         parents.update(dict.fromkeys(tree.children(node), node))
-        is_name = isinstance(node, tree.Part | tree.Component | tree.Class)
-        if is_name and node.span.start <= offset <= node.span.end:  # type: ignore[attr-defined]
-            path = [node]
+        if isinstance(node, tree.Part | tree.Component | tree.Class) and node.span.start <= offset <= node.span.end:
+            path: list[tree.Node] = [node]
             while path[-1] in parents:
                 path.append(parents[path[-1]])
             return path[::-1]
@@ -53,12 +57,14 @@ def _path_to(file: tree.File, offset: int) -> list[tree.Node]:
 
 
 def _follow(path: list[tree.Node], frame: Frame) -> Member | None:
+    """Walks down the path, entering each class and each modifier on the way."""
     member = None  # the latest one on the path, which is what a modifier's names belong to
-    for node, inner in zip(path, [*path[1:], None], strict=False):
-        if isinstance(node, tree.Class | tree.Component) and not isinstance(path[path.index(node) - 1], tree.Argument):
+    for outer, node, inner in zip([None, *path], path, [*path[1:], None], strict=False):
+        if isinstance(node, tree.Class | tree.Component) and not isinstance(outer, tree.Argument):
             member = lookup.lookup(node.name, frame)
             if member and inner and isinstance(node, tree.Class) and not node.is_short:
-                frame = next((f for f in member.package.frames if f.definition.span == node.span), frame)
+                own_frames = (each for each in member.package.frames if each.definition.span == node.span)
+                frame = next(own_frames, frame)
         elif isinstance(node, tree.Extends) and inner is not node.base:
             member = lookup.find_class(node.base, frame)
         elif isinstance(node, tree.Argument):
@@ -70,7 +76,9 @@ def _follow(path: list[tree.Node], frame: Frame) -> Member | None:
 
 
 def _up_to(parts: tuple[tree.Part, ...], last: tree.Node | None) -> tuple[tree.Part, ...]:
-    return parts[: parts.index(last) + 1] if last in parts else parts
+    if last in parts:
+        return parts[: parts.index(last) + 1]
+    return parts
 
 
 def _inside(member: Member | None, parts: tuple[tree.Part, ...]) -> Member | None:

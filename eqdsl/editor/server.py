@@ -13,8 +13,7 @@ from eqdsl.editor import names
 from eqdsl.editor.checking import diagnose
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.classes.predefined import PREDEFINED_PATH
-from eqdsl.syntax.loader import Loader
-from eqdsl.syntax.parse import parse
+from eqdsl.syntax.loader import Loader, parse_once
 
 PAUSE = 0.2  # seconds without typing before a check starts
 SEVERITIES = {"error": types.DiagnosticSeverity.Error, "warning": types.DiagnosticSeverity.Warning}
@@ -28,7 +27,9 @@ libraries: list[str] = []
 @server.feature(types.INITIALIZE)
 def initialize(request: types.InitializeParams) -> None:
     options = request.initialization_options
-    libraries[:] = map(str, options.get("libraries", ())) if isinstance(options, dict) else ()
+    libraries.clear()
+    if isinstance(options, dict):
+        libraries.extend(map(str, options.get("libraries", ())))
 
 
 @server.feature(types.TEXT_DOCUMENT_DID_OPEN)
@@ -76,7 +77,8 @@ def _schedule(uri: str) -> None:
 
 async def _check(uri: str) -> None:
     await asyncio.sleep(PAUSE)
-    source, number = _source(uri), server.workspace.get_text_document(uri).version
+    source = _source(uri)
+    number = server.workspace.get_text_document(uri).version
     faults = await asyncio.wrap_future(checker.submit(diagnose, source, tuple(libraries)))
     found = [_diagnostic(fault, source, uri) for fault in faults]
     server.text_document_publish_diagnostics(types.PublishDiagnosticsParams(uri, found, number))
@@ -103,7 +105,7 @@ def _member(uri: str, position: types.Position) -> Member | None:
     place = server.workspace.position_codec.position_from_client_units(lines, position)
     offset = sum(len(line) + 1 for line in lines[: place.line]) + place.character
     try:
-        return names.member_at(parse(source), Loader(Path(source.path).parent, libraries), offset)
+        return names.member_at(parse_once(source), Loader(Path(source.path).parent, libraries), offset)
     except EqdslError:
         return None
 

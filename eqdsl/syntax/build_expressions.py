@@ -9,6 +9,8 @@ from eqdsl.syntax import tree
 from eqdsl.syntax.pieces import Items, Piece, all_of, first_of, piece, pieces, span_of, text_of
 from eqdsl.syntax.tokens import Token
 
+MAX_INTEGER_DIGITS = 15  # a float holds these exactly; a longer number is Real
+
 
 def ranged(iterators: tuple[tree.Iterator, ...], body: Any) -> tuple[tree.Iterator, ...]:
     """Tells each iterator without a range which dimensions it subscripts in the body."""
@@ -43,19 +45,21 @@ def _named_arguments(items: Items) -> dict[str, tree.Expression]:
 
 class ExpressionBuilder:
     def iterators(self, items: Items) -> Piece:
-        return Piece("iterators", tuple(items[::2]))
+        return Piece("iterators", tuple(all_of(items, tree.Iterator)))
 
     def iterator(self, items: Items) -> tree.Iterator:
         return tree.Iterator(span_of(items), items[0].text, first_of(items, tree.Expression))
 
     def if_expression(self, items: Items) -> tree.IfExpression:
-        branches, last = tuple(zip(items[1::4], items[3::4], strict=False)), items[-1]
+        *alternating, last = all_of(items, tree.Expression)
+        branches = tuple(zip(alternating[::2], alternating[1::2], strict=True))
         if isinstance(last, tree.IfExpression):  # a chain of `else if` stays flat
-            branches, last = branches + last.branches, last.otherwise
+            return tree.IfExpression(span_of(items), branches + last.branches, last.otherwise)
         return tree.IfExpression(span_of(items), branches, last)
 
     def range(self, items: Items) -> tree.Range:
-        return tree.Range(span_of(items), items[0], items[2] if len(items) == 5 else None, items[-1])
+        start, *step, stop = all_of(items, tree.Expression)
+        return tree.Range(span_of(items), start, step[0] if step else None, stop)
 
     def binary(self, items: Items) -> tree.Binary:
         return tree.Binary(span_of(items), items[1].text, items[0], items[2])
@@ -71,17 +75,18 @@ class ExpressionBuilder:
             return tree.Literal(span, text == "true")
         if math.isinf(float(text)):
             raise EqdslError("this number is too large", span, "keep numbers below 1e308")
-        return tree.Literal(span, int(text) if text.isdigit() and len(text) < 16 else float(text))
+        if text.isdigit() and len(text) <= MAX_INTEGER_DIGITS:
+            return tree.Literal(span, int(text))
+        return tree.Literal(span, float(text))
 
     def call(self, items: Items) -> tree.Call:
-        function = items[0] if isinstance(items[0], tree.Reference) else self._keyword_name(items[0])
+        function = items[0]
+        if type(function) is Token:  # der, initial or pure
+            function = tree.name_at(function.span, function.text)
         arguments = all_of(items[1:], tree.Expression)
         if iterators := piece(items, "iterators"):
             arguments = [tree.Comprehension(arguments[0].span, arguments[0], ranged(iterators, arguments[0]))]
         return tree.Call(span_of(items), function, tuple(arguments), _named_arguments(items))
-
-    def _keyword_name(self, token: Token) -> tree.Reference:
-        return tree.Reference(token.span, (tree.Part(token.span, token.text),))
 
     def named_argument(self, items: Items) -> Piece:
         return Piece("named", (items[0], items[2]))
@@ -90,26 +95,30 @@ class ExpressionBuilder:
         return tree.PartialCall(span_of(items), items[1], _named_arguments(items))
 
     def parentheses(self, items: Items) -> tree.Expression:
+        """One expression in brackets, perhaps with subscripts; or a list of outputs, in which some may be left out."""
         subscripts = piece(items, "subscripts")
-        items = items[:-1] if subscripts else items
-        if len(items) == 3 and isinstance(items[1], tree.Expression):
-            inner: tree.Expression = items[1]
-            if not isinstance(inner, tree.Reference):
-                inner.span = span_of(items)
-            return tree.Subscripted(inner.span, inner, subscripts) if subscripts else inner
-        outputs: list[tree.Expression | None] = [None]
+        if subscripts:
+            items = items[:-1]
+        entries: list[tree.Expression | None] = [None]
         for item in items[1:-1]:
-            if type(item) is Token:
-                outputs.append(None)
+            if type(item) is Token:  # a comma
+                entries.append(None)
             else:
-                outputs[-1] = item
-        return tree.Outputs(span_of(items), tuple(outputs))
+                entries[-1] = item
+        inner = entries[0]
+        if len(entries) > 1 or inner is None:
+            return tree.Outputs(span_of(items), tuple(entries))
+        if not isinstance(inner, tree.Reference):
+            inner.span = span_of(items)
+        if subscripts:
+            return tree.Subscripted(inner.span, inner, subscripts)
+        return inner
 
     def matrix(self, items: Items) -> tree.Matrix:
         return tree.Matrix(span_of(items), tuple(pieces(items, "row")))
 
     def matrix_row(self, items: Items) -> Piece:
-        return Piece("row", tuple(items[::2]))
+        return Piece("row", tuple(all_of(items, tree.Expression)))
 
     def array(self, items: Items) -> tree.Expression:
         if iterators := piece(items, "iterators"):
@@ -133,4 +142,5 @@ class ExpressionBuilder:
         return tree.Reference(items[0].span.to(last), tuple(parts), items[0].text == ".")
 
     def subscripts(self, items: Items) -> Piece:
-        return Piece("subscripts", tuple(tree.Colon(i.span) if type(i) is Token else i for i in items[1::2]))
+        entries = items[1::2]  # between the brackets and commas
+        return Piece("subscripts", tuple(tree.Colon(item.span) if type(item) is Token else item for item in entries))

@@ -24,9 +24,13 @@ TOKEN = re.compile(
     | (?P<other>.|\Z))""",
     re.VERBOSE | re.DOTALL | re.ASCII,
 )
+# Everything up to the next round bracket that is not in a string, a comment or a quoted name.
 IN_ANNOTATION = re.compile(rf"""(?:[^"'/()]++|{STRING}|{COMMENT}|{QUOTED_NAME}|/)*+([()])""", re.DOTALL)
 NAME_FOLLOWS = re.compile(rf"{SPACE}[A-Za-z_']", re.DOTALL)
 USED_AS_NAME = re.compile(r"[.\[]|\s*[=,)]")
+DEPTH_CHANGE = {"(": 1, "[": 1, "{": 1, ")": -1, "]": -1, "}": -1}
+
+# Characters from word processors and other languages, with the remedy for each.
 LOOKALIKES = {
     **dict.fromkeys("\u2212\u2013\u2014\u2010\u2011\u2012\uff0d", "write - instead"),
     **dict.fromkeys("\u201c\u201d\u201e\u2018\u2019\u00ab\u00bb\u2033\uff02'", 'put text between plain " marks'),
@@ -53,27 +57,31 @@ def tokenize(span: Span, fixed: Mapping[str, str]) -> Iterator[Token]:
     """`fixed` gives the grammar's token type for each keyword and symbol."""
     source, position, end = span
     text = source.text
-    depth, deepest, optimizing = 0, limits.limit("nesting"), False
+    depth = 0  # of brackets
+    max_depth = limits.limit("nesting")
+    in_optimization = False
     while match := TOKEN.match(text, position, end):
         kind = str(match.lastgroup)
         word = match[kind]
         start, position = match.span(kind)
         if kind == "symbol":
             kind = fixed[word]
-            depth += (word in "([{") - (word in ")]}")
-            if depth > deepest:
+            depth += DEPTH_CHANGE.get(word, 0)
+            if depth > max_depth:
                 limits.check("nesting", depth, "the depth of brackets", Span(source, start, position))
         elif kind == "IDENT":
             kind = fixed.get(word, kind)
-            # Optimica's two keywords remain free as names, since Modelica libraries use them.
             if word == "end" and depth > 0:
                 kind = "END_INDEX"
+            # Optimica's two keywords remain free as names, since Modelica libraries use them.
             elif word == "optimization" and NAME_FOLLOWS.match(text, position):
-                kind, optimizing = "OPTIMIZATION", True
-            elif word == "constraint" and optimizing and not USED_AS_NAME.match(text, position):
+                kind = "OPTIMIZATION"
+                in_optimization = True
+            elif word == "constraint" and in_optimization and not USED_AS_NAME.match(text, position):
                 kind = "CONSTRAINT"
         elif kind == "ANNOTATION":
-            start, position = position - 1, _end_of_annotation(source, position)
+            start = position - 1  # its span runs from bracket to bracket
+            position = _end_of_annotation(source, position)
         elif kind == "DOT_BRACE":
             depth += 1
         elif kind == "other":
@@ -84,13 +92,14 @@ def tokenize(span: Span, fixed: Mapping[str, str]) -> Iterator[Token]:
 
 
 def _end_of_annotation(source: Source, start: int) -> int:
-    depth, position = 1, start
+    depth = 1
+    position = start
     while depth:
         match = IN_ANNOTATION.match(source.text, position)
         if not match:
             span = Span(source, start - 1, start)
             raise EqdslError("this annotation is never closed", span, "balance its brackets and quotes")
-        depth += 1 if match[1] == "(" else -1
+        depth += DEPTH_CHANGE[match[1]]
         position = match.end()
     return position
 

@@ -26,7 +26,7 @@ WORD = re.compile(r'"[^"]*"|[A-Za-z_]\w*|\d+\.?\d*(?:e-?\d+)?|[<>=:]=|<>|\.[-+*/
 VALUES = """0 1 2 (-1) 0.5 1e300 (0/0) 100000000000 true "s" time {1,2} [1,2;3,4] zeros(0) zeros(0,2) (1:3)
     {"a","b"} {true} end Real Boolean StateSelect.never""".split()
 UNARY = """der pre edge change size sum min abs floor integer Integer String noEvent inStream transpose vector
-    scalar matrix diagonal identity zeros ndims symmetric skew""".split()
+    cardinality scalar matrix diagonal identity zeros ndims symmetric skew""".split()
 BINARY = """fill size max mod div cross homotopy sample outerProduct
     atan2 smooth array""".split()
 WRAPPERS = """{}[1] {}[:] {}[1:0] {}[end,1] {}[{}] {}.{} {}({}) {{{},{}}} [{};{}] ({}>{}) ({}:{}) ({},{})
@@ -42,8 +42,10 @@ ALIKE = [OPERATORS, KINDS, PREFIXES, ["Real", "Integer", "Boolean", "String"]]
 
 def seeds(paths):
     """The given files, or else the test cases and the models written inside the flattener's tests."""
-    texts = [Path(path).read_text() for path in paths or TESTS.glob("cases/*/*.eqm")]
-    for path in [] if paths else sorted(TESTS.glob("flatten/test_*.py")):
+    if paths:
+        return [Path(path).read_text() for path in paths]
+    texts = [path.read_text() for path in TESTS.glob("cases/*/*.eqm")]
+    for path in sorted(TESTS.glob("flatten/test_*.py")):
         texts += _models_in(ast.parse(path.read_text()))
     return texts
 
@@ -67,7 +69,8 @@ def mutated(text, donor, rng):
     keywords |= {word for group in ALIKE for word in group}
     names = [word for word in words if word.isidentifier() and word not in keywords]
     for _ in range(rng.choice([1, 1, 1, 2, 3])):
-        at, chance = rng.randrange(len(words)), rng.random()
+        at = rng.randrange(len(words))
+        chance = rng.random()
         word = words[at]
         if group := next((group for group in ALIKE if word in group), None):
             words[at] = rng.choice(group) if chance < 0.6 else f"{rng.choice(PREFIXES)} {word}"
@@ -102,8 +105,11 @@ def main(seconds, seed="0", *paths):
     warnings.simplefilter("error")
     warnings.simplefilter("ignore", EqdslWarning)
     signal.signal(signal.SIGALRM, give_up)
-    rng, texts, tally = random.Random(seed), seeds(paths), Counter()
-    deadline, places = time.monotonic() + float(seconds), set()
+    rng = random.Random(seed)
+    texts = seeds(paths)
+    tally = Counter()
+    places = set()  # of the faults printed so far
+    deadline = time.monotonic() + float(seconds)
     while time.monotonic() < deadline:
         text = mutated(rng.choice(texts), rng.choice(texts), rng)
         try:

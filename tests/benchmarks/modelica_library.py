@@ -33,6 +33,7 @@ GROUPS = {
     "tables": ("ModelicaTest/Tables",),
 }
 MAX_DEVIATION = 0.005
+REFERENCE_TOLERANCE = 1e-6  # relative, of the solver that made the references
 MAX_CPU_SECONDS = 30
 
 
@@ -81,8 +82,18 @@ def compare(name, path, library):
     except eqdsl.EqdslError as error:
         return Outcome("fails", str(error).splitlines()[0])
     worst = max(errors, key=errors.get)
-    verdict = "agrees" if errors[worst] < MAX_DEVIATION else "differs"
-    return Outcome(verdict, f"{errors[worst]:.4%} in {worst}")
+    detail = f"{errors[worst]:.4%} in {worst}"
+    if errors[worst] < MAX_DEVIATION:
+        return Outcome("agrees", detail)
+    differing = [key for key in errors if errors[key] >= MAX_DEVIATION]
+    if all(_is_noise(reference[key], errors[key]) for key in differing):
+        return Outcome("differs in noise", detail)
+    return Outcome("differs", detail)
+
+
+def _is_noise(expected, share_of_range):
+    """Whether the error is below what the reference resolves, as for a temperature that moves by 0.0001 K."""
+    return share_of_range * np.ptp(expected) < REFERENCE_TOLERANCE * np.abs(expected).max() and np.ptp(expected) > 0
 
 
 def compare_and_send(name, path, library, pipe):

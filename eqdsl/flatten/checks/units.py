@@ -285,9 +285,12 @@ class Walk:
         if first.doubtful or second.doubtful:
             verdict -= 1
             remedy = "if a number here has a unit, make it a parameter, or move the correlation into a function"
+        is_inferred_in_library = any(_is_foreign(self.checker.variable(symbol).span) for symbol in inferred)
+        if _is_foreign(span) and is_inferred_in_library:
+            return  # a library leaves the unit out on purpose where it differs between branches
         if _is_foreign(span):
             verdict -= 1
-        if any(_is_foreign(self.checker.variable(symbol).span) for symbol in inferred):
+        elif is_inferred_in_library:
             verdict = min(verdict, Verdict.WARNING)
         message = f"units do not match: {self._described(node, first, second)}"
         self.checker.report(verdict, Diagnostic(message, span, remedy, self.checker.inference_notes(inferred)))
