@@ -12,7 +12,7 @@ MEAN = """model Mean
 equation
   der(x) = mean .- x;
 end Mean;"""
-PIPE = """model Pipe "A stream without capacity, along a wall"
+PIPE = """model Pipe "A fluid without capacity, along a wall"
   parameter Integer N = 3;
   Real wall[N], fluid[N + 1];
 equation
@@ -43,15 +43,29 @@ def nonzeros(blt):
 
 @pytest.mark.parametrize("text", [MEAN, PIPE], ids=["mean", "pipe"])
 def test_the_jacobian_grows_linearly_and_needs_no_guesses(text):
-    small = blt_of(text, N=100)
-    large = blt_of(text, N=400)
-    assert nonzeros(large) < 4.5 * nonzeros(small)
-    assert not len(large.tears)
+    for size in (100, 800):
+        blt = blt_of(text, N=size)
+        assert nonzeros(blt) < 12 * size
+        assert not len(blt.tears)
 
 
 @pytest.mark.parametrize("text", [MEAN, PIPE], ids=["mean", "pipe"])
 def test_a_small_model_keeps_no_intermediate(text):
     assert not len(blt_of(text, N=8).intermediates)
+
+
+def test_a_long_sum_leaves_no_long_row():
+    assignments, residuals, _ = blt_of(MEAN, N=1000).lifted
+    assert max(family.symbols.shape[1] for family in assignments + residuals) < 20
+
+
+def test_partial_sums_keep_their_signs():
+    model = eqdsl.loads("""model M
+      Real x[300] = {i*time for i in 1:300};
+      Real y = 2*(sum(x[1:120]) - sum(x[121:300].^2) + 1);
+    end M;""")
+    x = np.arange(1, 301)
+    assert model.simulate(1)["y"][-1] == pytest.approx(2 * (x[:120].sum() - (x[120:] ** 2).sum() + 1))
 
 
 def test_the_assignments_solve_the_lifted_equations():

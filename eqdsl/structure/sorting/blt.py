@@ -24,6 +24,7 @@ from eqdsl.ir.calculus import solved
 from eqdsl.ir.families import Family, count, merge, select_rows
 from eqdsl.structure.incidence import Incidence, coefficients, incidence_of, origins, partials, rows_of
 from eqdsl.structure.matching import Matching
+from eqdsl.structure.sorting.long_sums import split_long_sums
 from eqdsl.structure.sorting.sparsity import Lifted, choose_intermediates, lift
 from eqdsl.structure.sorting.tearing import tear
 from eqdsl.structure.symbols import Symbols
@@ -44,13 +45,15 @@ class BltForm:
     loops: Indices  # a row for each unknown in a loop: the loop's number, the symbol, and the origin of an equation
     nonlinear: Indices = field(repr=False)  # the numbers of the loops that are not linear
     divisors: list[Family] = field(repr=False)  # expressions of parameters that must not be zero
+    partial_sums: SymbolIds = field(repr=False)  # assigned symbols that were added to shorten long sums
     states: SymbolIds = field(repr=False, default_factory=_no_symbols)  # if the equations are integrated
     rates: SymbolIds = field(repr=False, default_factory=_no_symbols)  # the derivatives of those
 
     @cached_property
     def lifted(self) -> Lifted:
         """The same equations with more unknowns, whose Jacobian in the states and unknowns is sparse."""
-        kept = choose_intermediates(self.assignments, self.residuals, join([self.states, self.tears]), self.rates)
+        unknowns = join([self.states, self.tears])
+        kept = choose_intermediates(self.assignments, self.residuals, unknowns, self.rates, self.partial_sums)
         return lift(self.assignments, self.residuals, self.tears, kept)
 
     @property
@@ -60,7 +63,10 @@ class BltForm:
 
 
 def causalize(equations: list[Family], symbols: Symbols, unknown: Mask, torn_first: Mask | None = None) -> BltForm:
-    """The equations must be as many as the unknowns, and structurally regular. `torn_first` marks forced tears."""
+    """The equations must be as many as the unknowns, and structurally regular.
+
+    `torn_first` marks unknowns that must be tears. The table of symbols may grow, by partial sums.
+    """
     if torn_first is None:
         torn_first = symbols.mask()
     entries = incidence_of(equations, symbols, unknown)
@@ -79,14 +85,16 @@ def causalize(equations: list[Family], symbols: Symbols, unknown: Mask, torn_fir
     tears[np.argsort(block[residual_rows], kind="stable")] = torn[np.argsort(block[match.row_of[torn]], kind="stable")]
     loop_rows = np.flatnonzero(np.isin(block, block[residual_rows]))
     assignments, _ = in_order(definitions(equations, pivots), len(symbols))
+    stretched = split_long_sums(assignments, rows_of(equations, residual_rows), symbols)
     return BltForm(
-        assignments=assignments,
-        residuals=rows_of(equations, residual_rows),
+        assignments=stretched.assignments,
+        residuals=stretched.residuals,
         tears=tears,
         levels=_loop_levels(block, match, entries, residual_rows),
         loops=np.column_stack([block[loop_rows], match.symbol_of[loop_rows], origins(equations)[loop_rows]]),
         nonlinear=_nonlinear_loops(equations, inside, block, match),
         divisors=_divisors(equations, pivots),
+        partial_sums=stretched.partial_sums,
     )
 
 

@@ -11,7 +11,7 @@ depends on all the cells upstream, and an outlet is kept whenever enough of them
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,14 +49,19 @@ def lift(assignments: Sequence[Family], residuals: list[Family], tears: SymbolId
 
 
 def choose_intermediates(
-    assignments: Sequence[Family], residuals: Sequence[Family], unknowns: SymbolIds, rates: SymbolIds
+    assignments: Sequence[Family],
+    residuals: Sequence[Family],
+    unknowns: SymbolIds,
+    rates: SymbolIds,
+    partial_sums: Iterable[int] = (),
 ) -> SymbolIds:
     """The Jacobian has a column for each of `unknowns`, and a row for each residual and each of `rates`."""
+    parts = set(map(int, partial_sums))
     size = 1 + int(join([unknowns, rates, *(family.symbols for family in [*assignments, *residuals])]).max(initial=0))
     paths_in = _paths_from_unknowns(assignments, unknowns, size)
     paths_out = _paths_to_rows(assignments, residuals, rates, size)
     # Paths are quick to count, and are never fewer than the unknowns and rows. Most models end here.
-    if not _is_worth_keeping(paths_in, paths_out).any():
+    if not parts and not _is_worth_keeping(paths_in, paths_out).any():
         return np.empty(0, int)
 
     inputs = _inputs_that_matter(assignments, (paths_in > 0) & (paths_out > 0))
@@ -66,7 +71,9 @@ def choose_intermediates(
     for target, sources in inputs.items():
         own = _union([columns[source] for source in sources])
         # With a single use, keeping the user instead saves at least as much.
-        if use_count[target] > 1 and _is_worth_keeping(len(own), row_count[target]):
+        saves_entries = use_count[target] > 1 and _is_worth_keeping(len(own), row_count[target])
+        shortens_a_row = target in parts and len(own) > MIN_SAVING
+        if saves_entries or shortens_a_row:
             kept.append(target)
             own = frozenset([target])
         columns[target] = own
