@@ -41,6 +41,7 @@ class Role(IntEnum):
     HELPER = 6
     CONSERVED = 7  # a sum of variables, of which the source is one, that is integrated in their place
     HELD = 8  # the value that a discrete input had at the last event
+    PARTIAL_SUM = 9  # some of the terms of a very long sum
 
 
 class StartQuality(IntEnum):

@@ -65,7 +65,7 @@ def _split(family: Family, symbols: Symbols) -> tuple[list[Family], Family]:
             groups = [terms[start : start + TERMS_PER_PART] for start in range(0, len(terms), TERMS_PER_PART)]
             width = family.symbols.shape[1]
             source = family.symbols[symbols.kind[family.symbols] == Kind.CONTINUOUS][0]
-            new = symbols.new(np.full(len(family) * len(groups), source), Kind.CONTINUOUS, Role.HELPER)
+            new = symbols.new(np.full(len(family) * len(groups), source), Kind.CONTINUOUS, Role.PARTIAL_SUM)
             family = Family(family.expr, np.hstack([family.symbols, new.reshape(len(family), -1)]), family.origins)
             terms = [slot(width + index) for index in range(len(groups))]
             parts = (pair(target, sum(group, ZERO)) for target, group in zip(terms, groups, strict=True))
