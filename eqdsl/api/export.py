@@ -3,20 +3,11 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from eqdsl.api.arguments import (
-    Names,
-    Parameters,
-    PathLike,
-    run_settings,
-    selection,
-)
+from eqdsl.api.arguments import Names, Parameters, PathLike, run_settings, selection
 from eqdsl.api.base import ModelBase
 from eqdsl.base.progress import Progress
-
-if TYPE_CHECKING:
-    pass
 
 
 class ExportMethods(ModelBase):
@@ -27,13 +18,26 @@ class ExportMethods(ModelBase):
         *,
         select: Names | None = None,
         steady: bool = False,
+        fmi_version: int | str | None = None,
         parameters: Parameters = None,
         **run: Any,
     ) -> list[Path]:
-        """Writes the model as "casadi", "c" or "fmu", and returns the files written."""
+        """Writes the model in a form that runs without eqdsl, and returns the files written.
+
+        Args:
+            format: "casadi" for CasADi functions, "c" for a C library, or "fmu".
+            path: The folder to write to. For "fmu", the file.
+            select: Names or patterns of the outputs. By default, every variable and parameter.
+            steady: Whether to write the steady-state function too. Only for "casadi".
+            fmi_version: 2 for FMI 2.0, or 3 for FMI 3.0, which is the default. Only for "fmu".
+            parameters: Values for this export, by name: numbers, arrays, or text with a unit.
+            **run: Options of `simulate`, such as `stop_time` and `rtol`. They become the export's defaults.
+        """
         from eqdsl.export.export import export
+        from eqdsl.results.statistics import refuse_statistics
 
         case = self._case(parameters)
+        chosen = selection(case, select)
+        refuse_statistics(case.flat, chosen, "in an export")
         with Progress("exporting"):
-            settings = run_settings(case, **run)
-            return export(case, format, Path(path), settings=settings, select=selection(case, select), steady=steady)
+            return export(case, format, Path(path), run_settings(case, **run), chosen, steady, fmi_version)

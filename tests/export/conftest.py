@@ -1,3 +1,4 @@
+import subprocess
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +10,6 @@ import eqdsl
 HERE = Path(__file__).parent
 FILES = {
     "FoamHumidifier": HERE.parents[1] / "models/humidifier/FoamHumidifier.eqm",
-    "PendulumWide": HERE.parent / "cases/language/PendulumWide.eqm",
     "Ball": HERE.parent / "cases/language/Ball.eqm",
 }
 
@@ -50,7 +50,6 @@ class Study(NamedTuple):
 
 STUDIES = [
     Study("FoamHumidifier", 0.5, "porosity", 0.9, ("m_transfer", "T_dry_out", "RH_dry_out")),
-    Study("PendulumWide", 3, "g", 5.0, ("x", "y", "F")),
     Study("Ball", 2, "e", 0.7, ("h", "v")),
     Study("Thermostat", 12, "power", 4.0, ("T", "on", "switches")),
     Study("Sampled", 1.9, "k", 1.0, ("x", "u")),
@@ -74,6 +73,28 @@ def awkward():
     return _load("'Text */ ??/ é'")
 
 
-@pytest.fixture(autouse=True)
-def quick_compiles(monkeypatch):
-    monkeypatch.setenv("CFLAGS", "-O0 -Wall -Werror")
+@pytest.fixture(autouse=True, scope="module")
+def quick_compiles():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CFLAGS", "-O0 -Wall -Werror")
+        yield
+
+
+@pytest.fixture(scope="session")
+def compile_c(tmp_path_factory):
+    """Builds a program with the address and undefined-behaviour sanitizers, where the compiler has them."""
+    strict = ["cc", "-std=c99", "-pedantic", "-Wall", "-Werror"]
+    sanitizers = ["-fsanitize=address,undefined,float-cast-overflow", "-fno-sanitize-recover=all"]
+    probe = tmp_path_factory.mktemp("probe") / "probe.c"
+    probe.write_text("int main(void) { return 0; }\n")
+    built = subprocess.run([*strict, *sanitizers, probe, "-o", probe.with_suffix("")], capture_output=True)
+    if built.returncode or subprocess.run([probe.with_suffix("")], capture_output=True).returncode:
+        sanitizers = []
+
+    def compile_c(folder, *options):
+        """Returns a function that runs the program."""
+        program = folder / "run"
+        subprocess.run([*strict, *sanitizers, *options, *folder.glob("*.c"), "-lm", "-o", program], check=True)
+        return lambda *words: subprocess.run([program, *words], capture_output=True, encoding="utf-8", timeout=60)
+
+    return compile_c

@@ -9,18 +9,17 @@ import pytest
 
 import eqdsl
 
-CC = ["cc", "-std=c99", "-pedantic", "-Wall", "-Werror"]
 
+@pytest.fixture(scope="session")
+def build(compile_c):
+    def build(model, folder, main=None, **options):
+        """Exports and compiles, and returns a function that runs the program."""
+        model.export("c", folder, **options)
+        if main:
+            (folder / "main.c").write_text(main)
+        return compile_c(folder)
 
-def build(model, folder, main=None, **options):
-    """Exports and compiles, and returns a function that runs the program."""
-    model.export("c", folder, **options)
-    if main:
-        (folder / "main.c").write_text(main)
-    subprocess.run([*CC, *folder.glob("*.c"), "-lm", "-o", folder / "run"], check=True)
-    return lambda *arguments: subprocess.run(
-        [folder / "run", *arguments], capture_output=True, encoding="utf-8", timeout=60
-    )
+    return build
 
 
 def columns(done):
@@ -28,7 +27,7 @@ def columns(done):
     return dict(zip(header, np.array(rows, float).T, strict=True))
 
 
-def test_program_matches_eqdsl(study, tmp_path):
+def test_program_matches_eqdsl(build, study, tmp_path):
     run = build(study.model, tmp_path, **study.run)
     done = run()
     assert done.returncode == 0
@@ -59,7 +58,7 @@ int main(void) {
 """
 
 
-def test_no_event_is_lost(load, tmp_path):
+def test_no_event_is_lost(build, load, tmp_path):
     done = build(load("Events"), tmp_path, DRIVE_EVENTS)()
     assert done.returncode == 0
     last = {name: float(value) for name, value in map(str.split, done.stdout.splitlines())}
@@ -68,8 +67,34 @@ def test_no_event_is_lost(load, tmp_path):
     assert {name: last[name] for name in expected} == pytest.approx(expected, rel=1e-5)
 
 
+DRIVE_MODES = r"""
+#include <stdio.h>
+#include "Modes.h"
+int main(void) {
+    static Modes_instance m;
+    double y[MODES_NY];
+    Modes_defaults(&m);
+    Modes_initialize(&m, 0);
+    Modes_advance(&m, 0.5);
+    m.u[Modes_find(Modes_inputs, "mode")] = 3;
+    m.u[Modes_find(Modes_inputs, "button")] = 1;
+    m.u[Modes_find(Modes_inputs, "u")] = 2;
+    Modes_outputs(&m, y);
+    Modes_advance(&m, 1);
+    Modes_outputs(&m, y);
+    printf("%g %g %g %g", y[0], y[1], y[2], y[3]);
+    return m.status;
+}
+"""
+
+
+def test_pre_of_an_input_is_its_earlier_value(build, load, tmp_path):
+    done = build(load("Modes"), tmp_path, DRIVE_MODES, select=["switches", "presses", "before", "u_before"])()
+    assert (done.returncode, done.stdout) == (0, "1 1 1 0")
+
+
 @pytest.fixture(scope="module")
-def endings(load, tmp_path_factory):
+def endings(build, load, tmp_path_factory):
     return build(load("Endings"), tmp_path_factory.mktemp("endings"), stop_time=1, intervals=10)
 
 
@@ -91,13 +116,24 @@ def test_a_run_says_why_it_ends(endings, argument, status, reached, text):
     assert columns(done)["time"][-1] == pytest.approx(reached)
 
 
+def test_a_message_shows_its_numbers_as_python_would(endings):
+    for shown in (1.0, -2.5, 0.1, 1234567.0, 100000.0, 999999.7, 1e-4, 1.23456789e-5, -3e-300, 1e100, 29.57934):
+        assert endings(f"shown={shown}").stderr.endswith(f": [{shown:.6g}]\n")
+
+
+def test_a_start_value_can_be_set(endings):
+    found = columns(endings("x.start=0.25"))
+    assert found["x"][[0, -1]] == pytest.approx([0.25, 1.25])
+    assert endings("r.start=1").returncode == 2
+
+
 def test_failed_initialisation_prints_no_numbers(endings):
     done = endings("root=-1")
     assert (done.returncode, len(done.stdout.splitlines())) == (1, 1)
     assert "initial equations" in done.stderr
 
 
-def test_accumulating_bounces_stop_the_run(load, tmp_path):
+def test_accumulating_bounces_stop_the_run(build, load, tmp_path):
     run = build(load("Ball"), tmp_path, stop_time=5)
     for e in (0.8, 0.5, 0.1):
         done = run(f"e={e}")
@@ -107,24 +143,24 @@ def test_accumulating_bounces_stop_the_run(load, tmp_path):
 
 
 @pytest.mark.parametrize(("name", "last"), [("NoStates", 0.4428544010023886), ("OnlyDiscrete", 10)])
-def test_models_without_states_or_parameters(load, tmp_path, name, last):
+def test_models_without_states_or_parameters(build, load, tmp_path, name, last):
     assert float(build(load(name), tmp_path)().stdout.split(",")[-1]) == pytest.approx(last)
 
 
-def test_text_stays_text(awkward, tmp_path):
+def test_text_stays_text(build, awkward, tmp_path):
     done = build(awkward, tmp_path, stop_time=1)("'k \"1\", */ é'=3")
     assert columns(done)["'x /* ??) <&>'"][-1] == pytest.approx(math.exp(-3), rel=1e-5)
     assert columns(done)["'k \"1\", */ é'"][-1] == 3
     assert done.stderr.endswith(': "%s%n" */ ??/ é\n')
 
 
-def test_stiff_dae_matches_the_published_solution(tmp_path):
+def test_stiff_dae_matches_the_published_solution(build, tmp_path):
     folder = Path(__file__).parents[1] / "cases/ivp"
     run = build(eqdsl.load(folder / "rober.eqm"), tmp_path, stop_time=1e11, rtol=1e-9, atol=1e-18)
     assert columns(run())["y[1]"][-1] == pytest.approx(0.2083340149701255e-7, rel=1e-6)
 
 
-def test_sparse_factors_with_fill_and_pivoting(tmp_path):
+def test_sparse_factors_with_fill_and_pivoting(build, tmp_path):
     """A plate whose cells also turn, which puts the large entries off the diagonal."""
     model = eqdsl.loads("""
         model Plate
@@ -167,18 +203,18 @@ int main(void) {
 """
 
 
-def test_library_links_beside_another_without_heap_or_global_state(load, tmp_path):
+def test_library_links_beside_another_without_heap_or_global_state(build, load, tmp_path):
     load("Ball").export("c", tmp_path)
     surface, rate, slope = map(float, build(load("Heater"), tmp_path, TWO_MODELS)().stdout.split())
     radiated, conductance = 5e-9 * (surface**4 - 300**4), 4 * 5e-9 * surface**3
     assert 4 * (400 - surface) == pytest.approx(radiated)
     assert (rate, slope) == pytest.approx(((100 - radiated) / 50, -1 / (1 / 4 + 1 / conductance) / 50))
-    subprocess.run([*CC, "-c", "-fno-pic", "Heater.c", "Heater_equations.c"], cwd=tmp_path, check=True)
+    subprocess.run(["cc", "-c", "-fno-pic", "Heater.c", "Heater_equations.c"], cwd=tmp_path, check=True)
     symbols = subprocess.check_output(["nm", "Heater.o", "Heater_equations.o"], cwd=tmp_path, text=True)
     assert not re.findall(r" [bBCdD] \w+|alloc|printf", symbols)
 
 
-def test_a_loop_may_read_pre(tmp_path):
+def test_a_loop_may_read_pre(build, tmp_path):
     model = eqdsl.loads("""
         model Pre
           Integer n = if time > 0.5 then 2 else 1;
@@ -187,3 +223,20 @@ def test_a_loop_may_read_pre(tmp_path):
           y^3 + y = if pre(n) == 2 then 10 else 2;
         end Pre;""")
     assert columns(build(model, tmp_path, intervals=3)())["y"] == pytest.approx([1, 1, 2, 2])
+
+
+def test_a_program_for_the_first_release_still_works(build, load, tmp_path):
+    """It uses every function, constant and field of that header, with an integrator of its own."""
+    program = Path(__file__).with_name("first_release.c").read_text()
+    done = build(load("Thermostat"), tmp_path, program, select=["T", "switches"])()
+    assert (done.returncode, done.stderr) == (0, "")
+    expected = load("Thermostat").simulate(12, rtol=1e-9, parameters={"power": 4})
+    for line in done.stdout.splitlines():
+        temperature, switches = map(float, line.split())
+        assert (temperature, switches) == pytest.approx((expected["T"][-1], expected["switches"][-1]), abs=0.01)
+
+
+def test_the_c_grows_slowly_with_the_number_of_cells(tmp_path):
+    model = eqdsl.load(Path(__file__).parents[2] / "models/humidifier/CounterflowHumidifier.eqm")
+    files = model.export("c", tmp_path, stop_time=0, parameters={"N": 20})
+    assert sum(file.stat().st_size for file in files) < 1_000_000

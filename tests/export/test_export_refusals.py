@@ -20,6 +20,9 @@ DECAY = 'model Decay Real x(start = 1, fixed = true) "{}"; equation der(x) = -x;
         ("fmu", {"inputs": {"time": [0, 1], "P": [0, 1]}}, "table of inputs"),
         ("c", {"times": [0, 0.1, 1]}, "list of output times"),
         ("c", {"solver": "idas"}, "solver 'idas'"),
+        ("c", {"fmi_version": 2}, "no FMI version"),
+        ("fmu", {"fmi_version": 1}, "does not write FMI 1"),
+        ("c", {"select": ["max(T)"]}, "max"),
         ("casadi", {"select": ["Tx"]}, "matches 'Tx'"),
     ],
 )
@@ -78,5 +81,5 @@ def test_any_model_name_gives_a_usable_identifier():
 
 def test_wheel_carries_the_runtime(tmp_path):
     [wheel] = WheelBuilder(str(Path(__file__).parents[2])).build(directory=str(tmp_path), versions=["standard"])
-    expected = {f"eqdsl/export/runtime/{file.name}" for file in RUNTIME.iterdir()}
+    expected = {f"eqdsl/export/runtime/{file.relative_to(RUNTIME).as_posix()}" for file in RUNTIME.rglob("*.[ch]")}
     assert len(expected) > 1 and expected <= set(zipfile.ZipFile(wheel).namelist())

@@ -26,6 +26,7 @@ def export(
     format: Annotated[Format, Option(help="What to write.")],
     output: Annotated[Path, Option("-o", "--output", metavar="PATH", readable=False, help="A folder, or X.fmu.")],
     steady: Annotated[bool, Option("--steady", help="Also write the steady-state function (casadi).")] = False,
+    fmi_version: Annotated[str | None, Option(metavar="2|3", help="The version of FMI (fmu). Default: 3.")] = None,
     stop_time: o.StopTime = None,
     intervals: o.Intervals = None,
     rtol: o.Rtol = None,
@@ -36,5 +37,5 @@ def export(
     run = run_options(False, rtol, atol, stop_time=stop_time, intervals=intervals)
     if format == Format.fmu:
         check_writable(output, job.reads)
-    written = job.load().export(format.value, output, select=select, steady=steady, **run)
+    written = job.load().export(format.value, output, select=select, steady=steady, fmi_version=fmi_version, **run)
     list_files(written, job.as_json, f"Wrote {counted(len(written), 'file')}:")

@@ -1,258 +1,242 @@
-"""An FMU's variables, and its XML files."""
+"""The XML files of an FMU."""
 
 from __future__ import annotations
 
-import math
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from importlib.metadata import version
-from typing import Any, NamedTuple
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-import numpy as np
-
-from eqdsl.base.arrays import Array
+from eqdsl import __version__
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.unit_symbols import BASE_SYMBOLS
 from eqdsl.base.units import convert, parse_unit
-from eqdsl.compiler.case import Case
-from eqdsl.export.contents import Contents, place
-from eqdsl.ir.model import Kind
+from eqdsl.export.fmu.structure import Structure, Unknown
+from eqdsl.export.fmu.variables import NOT_XML, Causality, Type, Variable
 
-TYPES = {"Real": "Float64", "Integer": "Int32", "Boolean": "Boolean"}
-NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
-PART = r"(?:[A-Za-z_]\w*|'[\w!#$%&()*+,\-./:;<>=?@\[\]^{}|~ ]+')(?:\[\d+(?:,\d+)*\])?"
-STRUCTURED = re.compile(rf"{PART}(?:\.{PART})*|der\({PART}(?:\.{PART})*\)", re.ASCII)
+NAME_PART = r"(?:[A-Za-z_]\w*|'[\w!#$%&()*+,\-./:;<>=?@\[\]^{}|~ ]+')(?:\[\d+(?:,\d+)*\])?"
+DOTTED_NAME = rf"{NAME_PART}(?:\.{NAME_PART})*"
+STRUCTURED_NAME = re.compile(rf"{DOTTED_NAME}|der\({DOTTED_NAME}\)", re.ASCII)
+DIFFERENCE = "_eqdsl.Difference"
 LOG_CATEGORIES = ("logEvents", "logStatusWarning", "logStatusDiscard", "logStatusError")
 
 
-class Variable(NamedTuple):
-    reference: int  # as laid out in runtime/fmu.c
-    type: str
-    role: str  # the causality, or: derivative, guard
-    attributes: dict[str, Any]
-    state: bool = False
-    literals: tuple[str, ...] = ()
+class Description(ABC):
+    """What the versions of the standard share."""
+
+    def __init__(self, structure: Structure, token: str, sources: Sequence[str]) -> None:
+        self.structure = structure
+        self.variables = structure.variables
+        self.name = self.variables.library.name
+        self.token = token
+        self.sources = sources
+
+    def files(self) -> dict[str, bytes]:
+        flat = self.variables.case.flat
+        found = NOT_XML.search(flat.name + flat.description)
+        if found:
+            message = f"an FMU cannot hold the character {found[0]!r} in the name or description of the model"
+            raise EqdslError(message, flat.span, "take it out")
+        is_structured = all(STRUCTURED_NAME.fullmatch(variable.name) for variable in self.variables.listed)
+        root = Element("fmiModelDescription")
+        self._add_interfaces(root)
+        root.set("modelName", flat.name)
+        root.set("description", flat.description)
+        root.set("generationTool", f"eqdsl {__version__}")
+        root.set("variableNamingConvention", "structured" if is_structured else "flat")
+        self._add_units(root)
+        self._add_types(root)
+        categories = _add(root, "LogCategories")
+        for category in LOG_CATEGORIES:
+            _add(categories, "Category", name=category)
+        self._add_experiment(root)
+        parent = _add(root, "ModelVariables")
+        for variable in self.variables.listed:
+            self._add_variable(parent, variable)
+        self._add_structure(_add(root, "ModelStructure"))
+        return {"modelDescription.xml": _serialised(root)}
+
+    @abstractmethod
+    def _add_interfaces(self, root: Element) -> None: ...
+
+    @abstractmethod
+    def _add_type(self, parent: Element, name: str, type: Type) -> Element:
+        """Returns the element for its attributes and items."""
+
+    @abstractmethod
+    def _add_variable(self, parent: Element, variable: Variable) -> None: ...
+
+    @abstractmethod
+    def _add_structure(self, parent: Element) -> None: ...
+
+    def _add_units(self, root: Element) -> None:
+        display_units: dict[str, set[str]] = {}
+        for variable in self.variables.listed:
+            if variable.attributes.get("unit"):
+                shown = display_units.setdefault(variable.attributes["unit"], set())
+                shown.add(variable.attributes.get("displayUnit", ""))
+        parent = _add(root, "UnitDefinitions")
+        for text, shown in display_units.items():
+            element = _add(parent, "Unit", name=text)
+            try:
+                unit = parse_unit(text)
+            except ValueError:
+                continue  # FMI allows a unit that is only a name
+            if all(exponent.denominator == 1 for exponent in unit.dimension):
+                exponents = {base: int(n) for base, n in zip(BASE_SYMBOLS, unit.dimension, strict=True) if n}
+                _add(element, "BaseUnit", **exponents, factor=unit.scale, offset=unit.offset)
+            for display in sorted(shown - {""}):
+                factor = unit.scale / parse_unit(display).scale
+                _add(element, "DisplayUnit", name=display, factor=factor, offset=convert(0.0, text, display))
+
+    def _add_types(self, root: Element) -> None:
+        """Enumerations from different packages may share a name, so later ones get a number."""
+        parent = Element("TypeDefinitions")
+        names: dict[tuple[str, tuple[str, ...]], str] = {}
+        for variable in self.variables.listed:
+            if variable.type != Type.ENUMERATION:
+                continue
+            name = variable.attributes["declaredType"]
+            key = (name, variable.literals)
+            if key not in names:
+                names[key] = f"{name}_{len(names)}" if name in names.values() else name
+                element = self._add_type(parent, names[key], Type.ENUMERATION)
+                for value, literal in enumerate(variable.literals, 1):
+                    _add(element, "Item", name=literal, value=value)
+            variable.attributes["declaredType"] = names[key]
+        # Some importers, FMPy among them, see that a quantity is relative only from its type.
+        differences = [variable for variable in self.variables.listed if "relativeQuantity" in variable.attributes]
+        for variable in differences:
+            variable.attributes["declaredType"] = DIFFERENCE
+        if differences:
+            self._add_type(parent, DIFFERENCE, Type.REAL).set("relativeQuantity", "true")
+        if len(parent):
+            root.append(parent)
+
+    def _add_experiment(self, root: Element) -> None:
+        settings = self.variables.contents.settings
+        times = {"startTime": settings.start_time, "stopTime": settings.stop_time}
+        step = settings.length / max(1, settings.intervals)
+        _add(root, "DefaultExperiment", **times, tolerance=settings.rtol, stepSize=step)
 
 
-def chosen(case: Case, select: Sequence[str] | None) -> tuple[Array, set[int]]:
-    """The symbols that the FMU computes on request, and those with the causality "output"."""
-    flat = case.flat
-    declared = [v for v in flat.visible if "output" in v.flags and "protected" not in v.flags and len(v.path) == 1]
-    offered = {symbol for variable in declared for symbol in variable.symbols.tolist()}
-    selected = flat.select(select)[1].tolist()
-    computed = sorted(offered.union(selected) - {*case.tunable().tolist(), *case.inputs.tolist()})
-    return np.array(computed, int), offered if select is None else offered.union(selected)
+class Fmi3Description(Description):
+    TAGS = {Type.REAL: "Float64", Type.INTEGER: "Int32", Type.BOOLEAN: "Boolean", Type.ENUMERATION: "Enumeration"}
 
+    def files(self) -> dict[str, bytes]:
+        root = Element("fmiBuildDescription", fmiVersion="3.0")
+        configuration = _add(root, "BuildConfiguration", modelIdentifier=self.name)
+        sources = _add(configuration, "SourceFileSet", language="C99")
+        for file in self.sources:
+            _add(sources, "SourceFile", name=file)
+        definition = {"name": "FMI3_OVERRIDE_FUNCTION_PREFIX", "value": 1, "optional": True}
+        _add(sources, "PreprocessorDefinition", **definition, description="Define it to build a shared library")
+        return super().files() | {"sources/buildDescription.xml": _serialised(root)}
 
-def variables(contents: Contents, offered: set[int]) -> list[Variable]:
-    case, dae, flat = contents.case, contents.dae, contents.case.flat
-    limits = {name: case.attribute(name) for name in ("min", "max", "nominal")}
-    time = {"name": "time", "causality": "independent", "variability": "continuous", "unit": "s"}
-    listed = [Variable(0, "Float64", "independent", time)]
+    def _add_interfaces(self, root: Element) -> None:
+        root.set("fmiVersion", "3.0")
+        root.set("instantiationToken", self.token)
+        offers = dict.fromkeys(["canGetAndSetFMUState", "canSerializeFMUState", "providesDirectionalDerivatives"], True)
+        _add(root, "ModelExchange", modelIdentifier=self.name, **offers, needsCompletedIntegratorStep=True)
+        offers |= dict.fromkeys(["canHandleVariableCommunicationStepSize", "hasEventMode"], True)
+        _add(root, "CoSimulation", modelIdentifier=self.name, **offers, mightReturnEarlyFromDoStep=True)
 
-    def add(role: str, **attributes: Any) -> None:
-        listed.append(Variable(len(listed), "Float64", role, attributes))
+    def _add_type(self, parent: Element, name: str, type: Type) -> Element:
+        return _add(parent, f"{self.TAGS[type]}Type", name=name)
 
-    def declare(symbol: int, role: str, **more: Any) -> None:
-        listed.append(_declared(case, symbol, len(listed), role, limits, more))
+    def _add_variable(self, parent: Element, variable: Variable) -> None:
+        derivative = variable.derivative_of and variable.derivative_of.reference
+        _add(parent, self.TAGS[variable.type], **_common(variable), **variable.attributes, derivative=derivative)
 
-    for quantity, value in zip(contents.parameters, contents.p, strict=True):
-        declare(quantity.symbol, "parameter", start=value)
-    for quantity, value in zip(dae.inputs, contents.u, strict=True):
-        declare(quantity.symbol, "input", start=value)
-    first_state, named = len(listed), set()
-    for i, state in enumerate(dae.states, 1):
-        if state.symbol >= 0 and flat.name_of(state.symbol) == state.name:
-            named.add(state.symbol)
-            declare(state.symbol, "output" if state.symbol in offered else "local")
-        else:
-            add("local", name=f"_eqdsl.state[{i}]", description=state.name)
-        listed[-1].attributes.update(nominal=state.scale, reinit=bool(flat.reinits) or None)
-        listed[-1] = listed[-1]._replace(state=True)
-    for variable in listed[first_state:]:
-        add("derivative", name=f"der({variable.attributes['name']})", derivative=variable.reference)
-    for i, span in enumerate(dae.guard_spans, 1):
-        add("guard", name=f"_eqdsl.guard[{i}]", description=f"Guard of the condition at {place(span)}")
-    first_output = len(listed)
-    for quantity in contents.outputs:
-        fixed = "parameter" in flat.variable(quantity.symbol).flags
-        declare(
-            quantity.symbol,
-            "calculatedParameter" if fixed else "output" if quantity.symbol in offered else "local",
-        )
-    computed = zip(listed[first_output:], contents.outputs, strict=True)
-    return listed[:first_output] + [variable for variable, quantity in computed if quantity.symbol not in named]
-
-
-def _declared(
-    case: Case, symbol: int, reference: int, role: str, limits: dict[str, Array], more: dict[str, Any]
-) -> Variable:
-    variable, name = case.flat.variable(symbol), case.flat.name_of(symbol)
-    texts = (name, variable.description, variable.unit, variable.display_unit, *variable.literals)
-    if found := re.search("[\t\n\r]", name) or NOT_XML.search("".join(texts)):
-        message = f"an FMU cannot hold the character {found[0]!r} in the declaration of {name!r}"
-        raise EqdslError(message, variable.span, "take it out")
-    type = TYPES.get(variable.type, "Enumeration")
-    discrete = type != "Float64" or case.flat.kinds[symbol] == Kind.DISCRETE or "discrete" in variable.flags
-    variability = "fixed" if "parameter" in variable.flags else "discrete" if discrete else "continuous"
-    numbers = {key: values[symbol] for key, values in limits.items() if math.isfinite(values[symbol])}
-    attributes: dict[str, Any] = {
-        "name": name,
-        "description": variable.description,
-        "causality": role,
-        "variability": variability,
-    }
-    if type == "Float64":
-        attributes |= {
-            "unit": variable.unit,
-            "displayUnit": _display_unit(variable.unit, variable.display_unit),
+    def _add_structure(self, parent: Element) -> None:
+        running = self.structure.while_running
+        lists = {
+            "Output": running(self.variables.having(Causality.OUTPUT)),
+            "ContinuousStateDerivative": running(self.variables.derivatives),
+            "InitialUnknown": self.structure.at_start,
+            "EventIndicator": running(self.variables.guards),
         }
-        attributes |= numbers | more
-    elif type == "Boolean":
-        attributes |= {key: bool(value) for key, value in more.items()}
-    else:
-        whole = {key: numbers[key] for key in ("min", "max") if abs(numbers.get(key, math.inf)) < 2**31} | more
-        attributes |= {key: round(value) for key, value in whole.items()}
-    if type == "Enumeration":
-        attributes["declaredType"] = variable.type
-    return Variable(reference, type, role, attributes, literals=variable.literals)
+        for tag, unknowns in lists.items():
+            for unknown in unknowns:
+                element = _add(parent, tag, valueReference=unknown.variable.reference)
+                element.set("dependencies", " ".join(str(known.reference) for known in unknown.dependencies))
 
 
-def _display_unit(unit: str, display: str) -> str:
-    try:
-        convert(0.0, unit, display)
-    except ValueError:
-        return ""
-    return display if unit and display != unit else ""
+class Fmi2Description(Description):
+    TAGS = {Type.REAL: "Real", Type.INTEGER: "Integer", Type.BOOLEAN: "Boolean", Type.ENUMERATION: "Enumeration"}
+
+    def __init__(self, structure: Structure, token: str, sources: Sequence[str]) -> None:
+        super().__init__(structure, token, sources)
+        self.indices = {variable: index for index, variable in enumerate(self.variables.listed, 1)}
+
+    def _add_interfaces(self, root: Element) -> None:
+        root.set("fmiVersion", "2.0")
+        root.set("guid", self.token)
+        root.set("numberOfEventIndicators", str(len(self.variables.guards)))
+        offers = dict.fromkeys(["canGetAndSetFMUstate", "canSerializeFMUstate", "providesDirectionalDerivative"], True)
+        offers["canNotUseMemoryManagementFunctions"] = True
+        interfaces = [
+            _add(root, "ModelExchange", modelIdentifier=self.name, **offers),
+            _add(
+                root, "CoSimulation", modelIdentifier=self.name, **offers, canHandleVariableCommunicationStepSize=True
+            ),
+        ]
+        for interface in interfaces:
+            sources = _add(interface, "SourceFiles")
+            for file in self.sources:
+                _add(sources, "File", name=file)
+
+    def _add_type(self, parent: Element, name: str, type: Type) -> Element:
+        return _add(_add(parent, "SimpleType", name=name), self.TAGS[type])
+
+    def _add_variable(self, parent: Element, variable: Variable) -> None:
+        element = _add(parent, "ScalarVariable", **_common(variable))
+        derivative = variable.derivative_of and self.indices[variable.derivative_of]
+        _add(element, self.TAGS[variable.type], **variable.attributes, derivative=derivative)
+
+    def _add_structure(self, parent: Element) -> None:
+        running = self.structure.while_running
+        lists = {
+            "Outputs": running(self.variables.having(Causality.OUTPUT)),
+            "Derivatives": running(self.variables.derivatives),
+            "InitialUnknowns": self.structure.at_start,
+        }
+        for tag, unknowns in lists.items():
+            if unknowns:
+                self._add_unknowns(_add(parent, tag), unknowns)
+
+    def _add_unknowns(self, parent: Element, unknowns: list[Unknown]) -> None:
+        for unknown in unknowns:
+            element = _add(parent, "Unknown", index=self.indices[unknown.variable])
+            element.set("dependencies", " ".join(str(self.indices[known]) for known in unknown.dependencies))
 
 
-def model(contents: Contents, listed: list[Variable], name: str, token: str) -> bytes:
-    flat, settings = contents.case.flat, contents.settings
-    if found := NOT_XML.search(flat.name + flat.description):
-        message = f"an FMU cannot hold the character {found[0]!r} in the name or description of the model"
-        raise EqdslError(message, flat.span, "take it out")
-    structured = all(STRUCTURED.fullmatch(variable.attributes["name"]) for variable in listed)
-    root = Element("fmiModelDescription", fmiVersion="3.0", modelName=flat.name, instantiationToken=token)
-    root.set("description", flat.description)
-    root.set("generationTool", f"eqdsl {version('eqdsl')}")
-    root.set("variableNamingConvention", "structured" if structured else "flat")
-    common = {"modelIdentifier": name, "canGetAndSetFMUState": True}
-    _add(root, "ModelExchange", **common, needsCompletedIntegratorStep=True)
-    _add(root, "CoSimulation", **common, canHandleVariableCommunicationStepSize=True)
-    _units(_add(root, "UnitDefinitions"), listed)
-    _enumerations(root, listed)
-    categories = _add(root, "LogCategories")
-    for category in LOG_CATEGORIES:
-        _add(categories, "Category", name=category)
-    start, stop = settings.start_time, settings.stop_time
-    step = settings.length / max(1, settings.intervals)
-    _add(root, "DefaultExperiment", startTime=start, stopTime=stop, tolerance=settings.rtol, stepSize=step)
-    parent = _add(root, "ModelVariables")
-    for variable in listed:
-        _add(parent, variable.type, **variable.attributes, valueReference=variable.reference)
-    _structure(_add(root, "ModelStructure"), contents, listed)
-    return _serialised(root)
-
-
-def _units(parent: Element, listed: list[Variable]) -> None:
-    displays: dict[str, set[str]] = {}
-    for variable in listed:
-        if text := variable.attributes.get("unit"):
-            displays.setdefault(text, set()).add(variable.attributes.get("displayUnit", ""))
-    for text, shown in displays.items():
-        element = _add(parent, "Unit", name=text)
-        try:
-            unit = parse_unit(text)
-        except ValueError:
-            continue  # FMI allows a unit that is only a name
-        if all(exponent.denominator == 1 for exponent in unit.dimension):
-            exponents = {base: int(n) for base, n in zip(BASE_SYMBOLS, unit.dimension, strict=True) if n}
-            _add(element, "BaseUnit", **exponents, factor=unit.scale, offset=unit.offset)
-        for display in sorted(shown - {""}):
-            factor = unit.scale / parse_unit(display).scale
-            _add(element, "DisplayUnit", name=display, factor=factor, offset=convert(0.0, text, display))
-
-
-def _enumerations(root: Element, listed: list[Variable]) -> None:
-    """Enumerations from different packages may share a name, so later ones get a number."""
-    parent = Element("TypeDefinitions")
-    names: dict[tuple[str, tuple[str, ...]], str] = {}
-    for variable in (variable for variable in listed if variable.type == "Enumeration"):
-        key = (variable.attributes["declaredType"], variable.literals)
-        if key not in names:
-            names[key] = f"{key[0]}_{len(names)}" if key[0] in names.values() else key[0]
-            element = _add(parent, "EnumerationType", name=names[key])
-            for value, literal in enumerate(variable.literals, 1):
-                _add(element, "Item", name=literal, value=value)
-        variable.attributes["declaredType"] = names[key]
-    if names:
-        root.append(parent)
-
-
-def _structure(parent: Element, contents: Contents, listed: list[Variable]) -> None:
-    def references(*roles: str) -> list[int]:
-        return [variable.reference for variable in listed if variable.role in roles]
-
-    states = [variable.reference for variable in listed if variable.state]
-    first_output = 1 + len(references("parameter", "input", "derivative", "guard")) + len(states)
-    direct = _feedthrough(contents, np.array(references("input"), int), np.array(states, int))
-    for reference in references("output"):
-        needs = [reference] if reference < first_output else direct(reference - first_output)
-        _add(parent, "Output", valueReference=reference).set("dependencies", " ".join(map(str, needs)))
-    initial = sorted({*states, *references("output", "calculatedParameter", "derivative")})
-    for tag, members in (
-        ("ContinuousStateDerivative", references("derivative")),
-        ("InitialUnknown", initial),
-        ("EventIndicator", references("guard")),
-    ):
-        for reference in members:
-            _add(parent, tag, valueReference=reference)
-
-
-def _feedthrough(contents: Contents, inputs: Array, states: Array) -> Any:
-    """A function that gives the inputs and states that an output may follow at once.
-
-    Without this, an importer takes every feedback loop through the FMU for an algebraic one.
-    """
-    outputs, equations = contents.dae.outputs, contents.dae.equations
-    on_x, on_z, on_u, on_d = (outputs.jac_sparsity(0, i) for i in (1, 2, 4, 5))
-    in_loops = {
-        *states[equations.jac_sparsity(1, 1).get_col()],
-        *inputs[equations.jac_sparsity(1, 4).get_col()],
+def _common(variable: Variable) -> dict[str, Any]:
+    return {
+        "name": variable.name,
+        "valueReference": variable.reference,
+        "description": variable.description,
+        "causality": variable.causality,
+        "variability": variable.variability,
+        "initial": None if variable.start_number is None else "exact",
     }
-
-    def direct(row: int) -> list[int]:
-        x, z, u, d = (
-            pattern.sub([row], list(range(pattern.size2())))[0].get_col() for pattern in (on_x, on_z, on_u, on_d)
-        )
-        at_events = {*inputs, *states} if d or (z and contents.dae.discretes) else set()
-        return sorted({*states[x], *inputs[u]} | (in_loops if z else set()) | at_events)
-
-    return direct
-
-
-def build(name: str, files: list[str]) -> bytes:
-    root = Element("fmiBuildDescription", fmiVersion="3.0")
-    configuration = _add(root, "BuildConfiguration", modelIdentifier=name)
-    sources = _add(configuration, "SourceFileSet", language="C99")
-    for file in files:
-        _add(sources, "SourceFile", name=file)
-    shared = {"name": "FMI3_OVERRIDE_FUNCTION_PREFIX", "value": 1, "optional": True}
-    _add(sources, "PreprocessorDefinition", **shared, description="Define it to build a shared library")
-    return _serialised(root)
 
 
 def _add(parent: Element, tag: str, /, **attributes: Any) -> Element:
-    return SubElement(parent, tag, {key: _text(v) for key, v in attributes.items() if v is not None and v != ""})
+    """Attributes that are None or empty are left out."""
+    given = {key: _text(value) for key, value in attributes.items() if value is not None and value != ""}
+    return SubElement(parent, tag, given)
 
 
 def _text(value: Any) -> str:
     if isinstance(value, bool):
         return str(value).lower()
-    return repr(float(value)).replace("inf", "INF") if isinstance(value, float) else str(value)
+    if isinstance(value, float):
+        return repr(float(value)).replace("inf", "INF")
+    return str(value)
 
 
 def _serialised(root: Element) -> bytes:
     indent(root)
-    return tostring(root, "UTF-8", xml_declaration=True) + b"\n"
+    return bytes(tostring(root, "UTF-8", xml_declaration=True) + b"\n")

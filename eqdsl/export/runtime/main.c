@@ -1,4 +1,5 @@
-/* An example: prints the trajectory as CSV. Arguments such as mass=2.5 set parameters and inputs, in SI. */
+/* An example: prints the trajectory as CSV. Arguments set parameters and inputs (mass=2.5) and start values
+ * (x.start=1), in SI units. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -13,16 +14,32 @@ static void report(void *severity, double t, const char *place, const char *mess
     fprintf(stderr, "%s%s%s: at time %.9g: %s\n", place, *place ? ": " : "", (char *)severity, t, message);
 }
 
+/* The number that a name stands for, or null. */
+static double *find_number(model_instance *m, char *name)
+{
+    int position = model_find(model_parameters, name);
+    if (position >= 0) return &m->p[position];
+    position = model_find(model_inputs, name);
+    if (position >= 0) return &m->u[position];
+    char *dot = strrchr(name, '.');
+    if (!dot || strcmp(dot, ".start")) return NULL;
+    *dot = 0;
+    position = model_find(model_starts, name);
+    *dot = '.';
+    return position >= 0 ? &m->start[position] : NULL;
+}
+
 static int assign(model_instance *m, char *argument)
 {
-    char *equals = strrchr(argument, '='), *rest;
+    char *equals = strrchr(argument, '=');
     if (!equals) return 0;
+    char *rest;
     double value = strtod(equals + 1, &rest);
     *equals = 0;
-    int parameter = model_find(model_parameters, argument), input = model_find(model_inputs, argument);
+    double *number = find_number(m, argument);
     *equals = '=';
-    if (*rest || rest == equals + 1 || !isfinite(value) || (parameter < 0 && input < 0)) return 0;
-    *(parameter >= 0 ? &m->p[parameter] : &m->u[input]) = value;
+    if (!number || *rest || rest == equals + 1 || !isfinite(value)) return 0;
+    *number = value;
     return 1;
 }
 
@@ -62,11 +79,13 @@ int main(int argc, char **argv)
     if (STOP_TIME > START_TIME) m.max_step = (STOP_TIME - START_TIME) / 100;
     m.warn = report;
     m.context = "warning";
-    for (int i = 1; i < argc; i++)
+    for (int i = 1; i < argc; i++) {
         if (!assign(&m, argv[i])) {
-            fprintf(stderr, "error: '%s' is not NAME=NUMBER for a tunable parameter or an input\n", argv[i]);
+            fprintf(stderr, "error: '%s' is not NAME=NUMBER for a tunable parameter, an input or a start value\n",
+                    argv[i]);
             return 2;
         }
+    }
     print_header();
     model_initialize(&m, START_TIME);
     for (long i = 0; i <= INTERVALS; i++) {

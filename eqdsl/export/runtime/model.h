@@ -2,12 +2,13 @@
  *
  *     static model_instance m;        // large models make this too big for the stack
  *     double y[MODEL_NY];
- *     model_defaults(&m);             // then change m.p, m.u or the tolerances
+ *     model_defaults(&m);             // then change m.p, m.u, m.start or the tolerances
  *     model_initialize(&m, 0.0);
  *     model_advance(&m, 0.1);         // m.u may change between calls
  *     model_outputs(&m, y);
  *
  * An instance may be copied by assignment, and each thread may run its own. Numbers are SI.
+ * Every array has a spare element, because C has no empty ones.
  */
 #ifndef MODEL_H
 #define MODEL_H
@@ -34,30 +35,17 @@ typedef struct {
     const char *name, *unit, *description; /* UTF-8 */
 } model_variable;
 
-/* In the order of p, u, x and y. Each list ends with a null name. */
-extern const model_variable model_parameters[], model_inputs[], model_unknowns[], model_output_list[];
+/* In the order of p, u, start, x and y. Each list ends with a null name. */
+extern const model_variable model_parameters[], model_inputs[], model_starts[], model_unknowns[], model_output_list[];
 
-/* Scratch space and the integrator's memory. Arrays have a spare element because C has no empty ones. */
-typedef struct {
-    double h, stride, held_u[MODEL_NU + 1], g[3][MODEL_NG + 1], holds[MODEL_NC + 1];
-    double start, crowd_start, rebound_time, rebound_depth;
-    int crowd, rebound, returns[MODEL_NG + 1];
-    char warned[MODEL_NC + 1];
-    double dfdt[MODEL_N + 1], jacobian[MODEL_NJ + 1], matrix[MODEL_NJ + 1];
-    double k[8][MODEL_N + 1], next[MODEL_N + 1], probe[MODEL_N + 1], solved[MODEL_N + MODEL_ND + 1];
-    struct {
-        double value[MODEL_NLU + 1], diagonal[MODEL_N + 1], row_scale[MODEL_N + 1], w[MODEL_N + 1];
-        int row[MODEL_NLU + 1], upper[MODEL_N + 1], lower[MODEL_N + 1], pivot[MODEL_N + 1];
-        int step_of[MODEL_N + 1], seen[MODEL_N + 1], found[MODEL_N + 1], path[MODEL_N + 1], at[MODEL_N + 1];
-    } lu;
-    double w[MODEL_NW + 1];
-    long long iw[MODEL_NIW + 1];
-} model_work;
+/* @work */
 
 typedef struct {
     double p[MODEL_NP + 1];      /* parameters: initialize again after a change */
     double u[MODEL_NU + 1];      /* inputs: constant during a call of advance */
+    double start[MODEL_NS + 1];  /* start values, which initialize reads */
     double rtol, atol, max_step; /* atol is multiplied by each unknown's nominal value */
+    long max_steps;              /* in one call of advance, between two events on time */
     void (*warn)(void *context, double t, const char *place, const char *message); /* may be null */
     void *context;
 
@@ -70,13 +58,15 @@ typedef struct {
     model_work work;
 } model_instance;
 
-/* Sets the parameters, inputs and tolerances to those of the export. Call it first. */
+/* Sets the parameters, inputs, start values and tolerances to those of the export. Call it first. */
 void model_defaults(model_instance *m);
 /* Solves the initial equations at time t. */
 model_status model_initialize(model_instance *m, double t);
 /* Integrates to time t, through all events up to and including t. A change of m->u acts at once,
  * even if t is m->t. If the run ends early, m->t says when. */
 model_status model_advance(model_instance *m, double t);
+/* The same, but stops in front of the first event. Then *event_is_due is 1, and event must be called next. */
+model_status model_advance_to_event(model_instance *m, double t, int *event_is_due);
 /* Writes the NY outputs at m->t. Returns SOLVE_FAILED, without ending the run, if one is not finite. */
 model_status model_outputs(model_instance *m, double *y);
 /* The position of a name in one of the lists above, or -1. */
@@ -97,6 +87,18 @@ void model_guards(model_instance *m, double *g);
 model_status model_event(model_instance *m);
 /* Tests assert and terminate. Call it after each step that ends without an event. */
 model_status model_check(model_instance *m);
+
+/* A direction in which to differentiate, and the derivatives along it. */
+typedef struct {
+    double t, x[MODEL_NX + 1], u[MODEL_NU + 1];
+} model_direction;
+
+typedef struct {
+    double f[MODEL_NX + 1], g[MODEL_NG + 1], y[MODEL_NY + 1]; /* of der(x), of the guards and of the outputs */
+} model_derivatives;
+
+/* Exact derivatives, with the loops kept solved and the discrete values held. The loops must be solved on entry. */
+model_status model_differentiate(model_instance *m, const model_direction *along, model_derivatives *result);
 
 #ifdef __cplusplus
 }

@@ -1,8 +1,14 @@
-/* ---- One step of Steinebach's Rodas5P, a Rosenbrock method of order 5 for stiff DAEs of index 1 ---- */
+/* ---- One step of Rodas5P ----
+ *
+ * A Rosenbrock method of order 5 for stiff DAEs of index 1, with a polynomial of order 4 across the step
+ * (Steinebach, BIT Numerical Mathematics 63, 2023). Time and the inputs are treated as states with known rates,
+ * so the equations need no separate derivative in time.
+ */
 
 enum { STAGES = 8 };
 #define GAMMA 0.21193756319429014
-#define LATE -7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946
+#define LAST_STAGES \
+    -7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946
 
 /* Row s gives the point of stage s; the last row gives the end of the step. */
 static const double rodas_a[STAGES + 1][STAGES] = {
@@ -11,10 +17,10 @@ static const double rodas_a[STAGES + 1][STAGES] = {
     {2.849394379747939, 0.45842242204463923},
     {-6.954028509809101, 2.489845061869568, -10.358996098473584},
     {2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641},
-    {LATE},
-    {LATE, 1},
-    {LATE, 1, 1},
-    {LATE, 1, 1, 1}};
+    {LAST_STAGES},
+    {LAST_STAGES, 1},
+    {LAST_STAGES, 1, 1},
+    {LAST_STAGES, 1, 1, 1}};
 static const double rodas_c[STAGES][STAGES] = {
     {0},
     {-14.155112264123755},
@@ -28,9 +34,7 @@ static const double rodas_c[STAGES][STAGES] = {
      -54.66780262877968, -9.48861652309627}};
 static const double rodas_time[STAGES] = {
     0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1};
-static const double rodas_dfdt[STAGES] = {
-    GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069};
-static const double rodas_dense[3][STAGES] = {
+static const double rodas_polynomial[3][STAGES] = {
     {25.948786856663858, -2.5579724845846235, 10.433815404888879, -2.3679251022685204, 0.524948541321073,
      1.1241088310450404, 0.4272876194431874, -0.17202221070155493},
     {-9.91568850695171, -0.9689944594115154, 3.0438037242978453, -24.495224566215796, 20.176138334709044,
@@ -38,68 +42,130 @@ static const double rodas_dense[3][STAGES] = {
     {11.419903575922262, 2.8879645146136994, 72.92137995996029, 80.12511834622643, -52.072871366152654,
      -59.78993625266729, -0.15582684282751913, 4.883087185713722}};
 
-/* An infinite slope, as of sqrt at 0, is left out; the error test then keeps the step short. */
-static void linearize(model_instance *m)
+/* The tears are solved after each step. Their prediction only has to stay near that solution. */
+#define TEAR_TOLERANCE_FACTOR 100
+#define MIN_TEAR_TOLERANCE 1e-6
+#define MIN_TEAR_SIZE 1e-3 /* as a share of the nominal value */
+
+static int is_tear(int i)
 {
-    model_work *w = &m->work;
-    call(m, model_f_jacobian, m->t, m->x, w->jacobian, w->dfdt);
-    for (int e = 0; e < MODEL_NJ; e++)
-        if (!isfinite(w->jacobian[e])) w->jacobian[e] = 0;
-    for (int i = 0; i < N; i++)
-        if (!isfinite(w->dfdt[i])) w->dfdt[i] = 0;
+    return i >= NX && i < N;
 }
 
-/* x = m->x plus the first `count` stages with these weights. */
-static void combine(const model_instance *m, const double *weights, int count, double *x)
+static double tear_size(const model_work *w, int i)
 {
-    for (int i = 0; i < N; i++) {
-        double change = 0;
-        for (int s = 0; s < count; s++) change += weights[s] * m->work.k[s][i];
-        x[i] = m->x[i] + change;
+    return w->peak[i] + MIN_TEAR_SIZE * w->nominal[i];
+}
+
+/* The first `count` stages, added up with these weights. */
+static void combine_stages(const model_work *w, const double *weights, int count, double *restrict sum)
+{
+    fill(sum, 0, NVECTOR);
+    for (int s = 0; s < count; s++) {
+        for (int i = 0; i < NVECTOR; i++) sum[i] += weights[s] * w->stage[s][i];
     }
 }
 
-/* Leaves the point after a step of h in work.next. Returns 0 if there is none. */
-static int try_step(model_instance *m, double h)
+/* Evaluates the model at the start of a step, with the partial derivatives of the rates and residuals. */
+static void linearize(model_work *w)
 {
-    model_work *w = &m->work;
-    for (int j = 0; j < N; j++)
-        for (int e = model_jacobian_start[j]; e < model_jacobian_start[j + 1]; e++)
-            w->matrix[e] = (j < NX && model_jacobian_row[e] == j ? 1 / (GAMMA * h) : 0) - w->jacobian[e];
-    if (!factorize(w)) return 0;
-    for (int s = 0; s < STAGES; s++) {
-        double *k = w->k[s];
-        combine(m, rodas_a[s], s, w->next);
-        call(m, model_f_rhs, m->t + rodas_time[s] * h, w->next, k, 0);
-        for (int i = 0; i < N; i++) k[i] += rodas_dfdt[s] * h * w->dfdt[i];
-        for (int r = 0; r < s; r++)
-            for (int i = 0; i < NX; i++) k[i] += rodas_c[s][r] / h * w->k[r][i];
-        back_substitute(w, k);
-    }
-    combine(m, rodas_a[STAGES], STAGES, w->next);
-    return all_finite(w->next, N);
+    scatter(w->values, vector_symbols, w->vector, NVECTOR);
+    evaluate(w, RATES | SWITCHING);
+    gather(w->first_rates, w->values, rate_symbols, NVECTOR);
+    differentiate(w, RATES);
 }
 
-/* The error of the first n unknowns in the step just tried; 1 is the tolerance.
- * Loops are solved after each step, so their unknowns need only stay near the right solution. */
-static double step_error(const model_instance *m, int n)
+/* The rates and residuals at a point. A careful step solves the loops there first, from the last solution. */
+static int evaluate_rates(model_work *w, double *point, double *rates)
 {
+    if (w->careful_steps > 0) gather(point + NX, w->values, vector_symbols + NX, NZ);
+    scatter(w->values, vector_symbols, point, NVECTOR);
+    if (w->careful_steps > 0 && !solve_loops(w, &running.loops, EARLIER_JACOBIAN)) return 0;
+    evaluate(w, RATES);
+    gather(rates, w->values, rate_symbols, NVECTOR);
+    return 1;
+}
+
+/* Leaves the end of a step of w->h in w->next, and its polynomial. Returns 0 if there is no such step. */
+static int try_step(model_work *w)
+{
+    double h = w->h;
+    double t = w->vector[AT_TIME];
+    w->partials[PARTIAL_OF_STATE] = -1 / (GAMMA * h);
+    if (!factorize(w, &step_matrix, &w->step_factors)) return 0;
+    scatter(w->values, vector_symbols, w->vector, NVECTOR);
+    solve_linear(w, &step_matrix, &w->step_factors, w->first_rates, w->stage[0]);
+    for (int s = 1; s < STAGES; s++) {
+        double *stage = w->stage[s];
+        combine_stages(w, rodas_a[s], s, w->probe);
+        for (int i = 0; i < NVECTOR; i++) w->probe[i] += w->vector[i];
+        w->probe[AT_TIME] = t + rodas_time[s] * h;
+        if (!evaluate_rates(w, w->probe, stage)) return 0;
+        combine_stages(w, rodas_c[s], s, w->probe);
+        for (int i = 0; i < NVECTOR; i++) {
+            if (!is_tear(i)) stage[i] += w->probe[i] / h;
+        }
+        solve_linear(w, &step_matrix, &w->step_factors, stage, stage);
+    }
+    combine_stages(w, rodas_a[STAGES], STAGES, w->polynomial[0]);
+    for (int power = 1; power < 4; power++) {
+        combine_stages(w, rodas_polynomial[power - 1], STAGES, w->polynomial[power]);
+    }
+    for (int i = NX; i < N && w->careful_steps > 0; i++) {
+        w->polynomial[0][i] = w->values[vector_symbols[i]] - w->vector[i];
+        for (int power = 1; power < 4; power++) w->polynomial[power][i] = 0;
+    }
+    for (int i = 0; i < NVECTOR; i++) w->next[i] = w->vector[i] + w->polynomial[0][i];
+    w->next[AT_TIME] = t + h;
+    return all_finite(w->next, NVECTOR);
+}
+
+/* The point at a fraction of the step. */
+static void interpolate(const model_work *w, double fraction, double *restrict point)
+{
+    for (int i = 0; i < NVECTOR; i++) {
+        double bend = w->polynomial[1][i] + fraction * (w->polynomial[2][i] + fraction * w->polynomial[3][i]);
+        point[i] = w->vector[i] + fraction * (w->polynomial[0][i] + (1 - fraction) * bend);
+    }
+    point[AT_TIME] = w->vector[AT_TIME] + fraction * w->h;
+}
+
+/* The largest of these errors, where 1 is the tolerance. Infinity if one is not finite. */
+static double error_norm(model_instance *m, const double *errors)
+{
+    model_work *w = &m->work;
     double worst = 0;
-    for (int i = 0; i < n; i++) {
-        double size = fmax(fabs(m->x[i]), fabs(m->work.next[i]));
-        double allowed = i < NX ? m->atol * nominal[i] + m->rtol * size : 1e-2 * (nominal[i] + size);
-        worst = fmax(worst, fabs(m->work.k[STAGES - 1][i]) / allowed);
+    if (!all_finite(errors, N)) return INFINITY;
+    for (int i = 0; i < NX; i++) {
+        double size = larger(fabs(w->vector[i]), fabs(w->next[i]));
+        worst = larger(worst, fabs(errors[i]) / (m->atol * w->nominal[i] + m->rtol * size));
+    }
+    w->tears_limit = worst <= 1;
+    double tear_tolerance = larger(TEAR_TOLERANCE_FACTOR * m->rtol, MIN_TEAR_TOLERANCE);
+    for (int i = NX; i < N && w->careful_steps == 0; i++) {
+        double size = larger(tear_size(w, i), fabs(w->next[i]));
+        worst = larger(worst, fabs(errors[i]) / (tear_tolerance * size));
     }
     return worst;
 }
 
-/* The point at the fraction `part` of the step just tried. */
-static void interpolate(const model_instance *m, double part, double *x)
+/* The error of the step's end is estimated by the last stage. */
+static double end_error(model_instance *m)
 {
-    double weights[STAGES];
-    for (int s = 0; s < STAGES; s++) {
-        double bend = rodas_dense[0][s] + part * (rodas_dense[1][s] + part * rodas_dense[2][s]);
-        weights[s] = part * (rodas_a[STAGES][s] + (1 - part) * bend);
+    return error_norm(m, m->work.stage[STAGES - 1]);
+}
+
+/* A stiff variable can end a step at the right value and be far off in between, where events and outputs are read.
+ * So the polynomial is put into the equations at the middle, and the step's matrix turns its defect into an error. */
+static double middle_error(model_instance *m)
+{
+    model_work *w = &m->work;
+    interpolate(w, 0.5, w->probe);
+    if (!evaluate_rates(w, w->probe, w->defect)) return INFINITY;
+    for (int i = 0; i < NVECTOR; i++) {
+        double slope = (w->polynomial[0][i] + (w->polynomial[2][i] + w->polynomial[3][i]) / 4) / w->h;
+        if (!is_tear(i)) w->defect[i] -= slope;
     }
-    combine(m, weights, STAGES, x);
+    solve_linear(w, &step_matrix, &w->step_factors, w->defect, w->defect);
+    return error_norm(m, w->defect);
 }

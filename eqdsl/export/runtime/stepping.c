@@ -1,0 +1,169 @@
+/* ---- Choosing the steps ---- */
+
+#define SAFETY 0.9
+#define MAX_GROWTH 6
+#define MAX_SHRINKAGE 0.2
+#define FIRST_STEP 1e-6      /* as a share of the way to the first stop */
+#define SHORT_OF_KINK 0.999  /* a step is aimed at this share of the way to a kink, */
+#define OVERREACH 1.01       /* and its polynomial is then followed this far */
+#define MAX_TEAR_MOVE 0.1    /* between a tear's prediction and its solution, as a share of its size */
+enum { MAX_AIMS = 4, REJECTIONS_BEFORE_CARE = 3, CAREFUL_STEPS = 10 };
+
+typedef enum { PLAIN_END, KINK_END, EVENT_END } StepEnd;
+
+/* Solves the loops at the end of the step, and tests that they are still on their branch. */
+static int follows_branch(model_work *w)
+{
+    if (NZ == 0) return 1;
+    scatter(w->values, vector_symbols, w->next, NVECTOR);
+    if (!solve_loops(w, &running.loops, NEW_JACOBIAN)) return 0;
+    for (int i = NX; i < N; i++) {
+        double solved = w->values[vector_symbols[i]];
+        double predicted = w->careful_steps > 0 ? w->vector[i] : w->next[i];
+        if (fabs(solved - predicted) > MAX_TEAR_MOVE * larger(tear_size(w, i), fabs(predicted))) return 0;
+        w->polynomial[0][i] += solved - w->next[i];
+        w->next[i] = solved;
+    }
+    /* Where two branches cross, the sign turns however short the step is, and the solution goes smoothly on. */
+    return is_on_branch(w) || w->h <= larger(RESOLUTION * w->time_scale, 64 * rounding(w->next[AT_TIME]));
+}
+
+/* Tries a step of w->h, and returns its error, where 1 is the tolerance. NaN if the step has no finite end. */
+static double step_error(model_instance *m)
+{
+    if (!try_step(&m->work)) return NAN;
+    double error = end_error(m);
+    return error > 1 ? error : larger(error, middle_error(m));
+}
+
+static double proposed_step(double h, double error, double max_growth)
+{
+    return h * smaller(larger(SAFETY * pow(error, -0.2), MAX_SHRINKAGE), max_growth);
+}
+
+/* Moves the end of the step to just past the switch that was found. The loops may jump there. */
+static StepEnd end_at_switch(model_work *w, double stop)
+{
+    const Sample *after = &w->samples[AFTER];
+    w->end = after->fraction;
+    if (!solve_at(w, w->end)) search_loops(w, &running.loops);
+    gather(w->next, w->values, vector_symbols, NVECTOR);
+    w->next[AT_TIME] = smaller(w->next[AT_TIME], stop);
+    if (NZ > 0 && solve_loops(w, &running.loops, NEW_JACOBIAN)) remember_branch(w);
+    return any_switched(w, after, NG) ? EVENT_END : KINK_END;
+}
+
+/* What is learnt from the attempts at one step. */
+typedef struct {
+    double first_h;
+    double aim; /* the length that ends just short of a kink, or infinity */
+    int aims, rejections;
+    int tear_rejections; /* those that the states alone would not have caused */
+    int loops_failed;
+} Attempts;
+
+/* The rates are not smooth across a kink, so the step is taken again to just short of it. Returns 0 if not. */
+static int aim_at_kink(const model_work *w, Attempts *attempts)
+{
+    double aim = SHORT_OF_KINK * w->samples[BEFORE].fraction * w->h;
+    if (attempts->aims == MAX_AIMS || aim < 64 * rounding(w->vector[AT_TIME]) || aim < 1e-9 * w->h) return 0;
+    attempts->aims++;
+    attempts->aim = aim;
+    return 1;
+}
+
+/* Where a loop is singular or not smooth, its tears cannot be predicted. Then careful steps solve it at each stage. */
+static void reject_step(model_work *w, Attempts *attempts, double error)
+{
+    w->next_h = proposed_step(w->h, error, 1);
+    attempts->aim = INFINITY;
+    attempts->rejections++;
+    if (NZ > 0 && w->careful_steps == 0 && w->tears_limit && ++attempts->tear_rejections == REJECTIONS_BEFORE_CARE) {
+        w->careful_steps = CAREFUL_STEPS;
+        w->next_h = attempts->first_h;
+    }
+}
+
+/* Finds the next step towards `stop`, which ends early where something switches. Leaves its polynomial, the fraction
+ * w->end at which it ends, and the point there in w->next. If there is no step, the run has ended. */
+static StepEnd find_step(model_instance *m, double stop)
+{
+    model_work *w = &m->work;
+    double left = stop - m->t;
+    if (w->next_h == 0) w->next_h = w->stride = larger(FIRST_STEP * left, 64 * rounding(stop));
+    Attempts attempts = {.first_h = smaller(w->next_h, left), .aim = INFINITY};
+    linearize(w);
+    begin_watching(w);
+    for (;;) {
+        double free_h = smaller(w->next_h, m->max_step);
+        if (free_h < larger(rounding(m->t) / 2, 1e-100)) {
+            fail(m, attempts.loops_failed ? BRANCH_ENDS : STEP_VANISHES, -1);
+            return PLAIN_END;
+        }
+        int is_aimed = attempts.aim <= free_h;
+        int is_last = !is_aimed && 1.01 * free_h >= left;
+        w->h = is_last ? left : smaller(free_h, attempts.aim);
+        w->tears_limit = 1;
+        double error = step_error(m);
+        attempts.loops_failed = w->careful_steps > 0 && !isfinite(error);
+        if (error <= 1 && !follows_branch(w)) {
+            error = INFINITY;
+            attempts.loops_failed = w->tears_limit = 1;
+        }
+        if (!(error <= 1)) {
+            int is_kinked = !isnan(error) && find_spoiling_kink(w) && aim_at_kink(w, &attempts);
+            if (!is_kinked) reject_step(w, &attempts, error);
+            continue;
+        }
+        int has_switch = find_first_switch(w, is_aimed ? smaller(OVERREACH, left / w->h) : 1);
+        double smooth_end = has_switch ? w->samples[BEFORE].fraction : 1;
+        if (!resolves_pulses(w, smooth_end)) {
+            w->next_h = smooth_end * w->h / 3;
+            attempts.aim = INFINITY;
+            attempts.rejections++;
+            continue;
+        }
+        if (has_switch && smooth_end < 1 && kink_switched(w, &w->samples[AFTER]) && aim_at_kink(w, &attempts)) continue;
+        double proposed = proposed_step(w->h, error, attempts.rejections > 0 ? 1 : MAX_GROWTH);
+        w->next_h = is_aimed || is_last ? larger(w->next_h, proposed) : proposed;
+        if (has_switch) return end_at_switch(w, stop);
+        remember_branch(w);
+        w->end = 1;
+        if (is_last) w->next[AT_TIME] = stop;
+        return PLAIN_END;
+    }
+}
+
+/* Moves to the end of the step that was found. */
+static model_status accept_step(model_instance *m, StepEnd end)
+{
+    model_work *w = &m->work;
+    copy(w->vector, w->next, NVECTOR);
+    scatter(w->values, vector_symbols, w->vector, NVECTOR);
+    m->t = w->vector[AT_TIME];
+    for (int i = NX; i < N; i++) w->peak[i] = larger(fabs(w->vector[i]), w->peak[i]);
+    if (w->careful_steps > 0) w->careful_steps--;
+    if (refuse_fall(m) || end == EVENT_END || m->t >= m->next_time) return m->status;
+    return run_checks(m);
+}
+
+static void set_time(model_instance *m, double t)
+{
+    m->t = t;
+    m->work.vector[AT_TIME] = t;
+    m->work.values[vector_symbols[AT_TIME]] = t;
+}
+
+/* Whether the next event on time comes before t, or with it. */
+static int is_timed_event_first(const model_instance *m, double t)
+{
+    return m->next_time <= t + same_instant(&m->work, t);
+}
+
+/* Goes to `stop` without a step, if it is too near for one. */
+static int has_reached(model_instance *m, double stop)
+{
+    if (stop - m->t > rounding(stop)) return 0;
+    set_time(m, larger(m->t, stop));
+    return 1;
+}
