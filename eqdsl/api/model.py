@@ -13,6 +13,7 @@ from eqdsl.api.arguments import (
 )
 from eqdsl.api.export import ExportMethods
 from eqdsl.api.fit import FitMethods
+from eqdsl.api.linearize import LinearizeMethods
 from eqdsl.api.optimize import OptimizeMethods
 from eqdsl.api.simulation import SimulationMethods
 from eqdsl.api.steady import SteadyMethods
@@ -24,7 +25,9 @@ if TYPE_CHECKING:
     pass
 
 
-class Model(SimulationMethods, SteadyMethods, SweepMethods, OptimizeMethods, FitMethods, ExportMethods):
+class Model(
+    SimulationMethods, SteadyMethods, SweepMethods, OptimizeMethods, FitMethods, LinearizeMethods, ExportMethods
+):
     """A compiled model. `parameters=` changes values for one call: numbers, arrays, or text such as "60 mm".
 
     Methods that simulate take `simulate`'s options, from `stop_time` to `inputs`, as `**run`.

@@ -111,6 +111,11 @@ class EqdslError(Exception):
             if found.span and span.source.path not in files:
                 self.diagnostics[index] = replace(found, notes=(*found.notes, note(message, span)))
 
+    def add_remedy(self, remedy: str) -> None:
+        """Offers one more way out, which only the caller knows of."""
+        last = self.diagnostics[-1]
+        self.diagnostics[-1] = replace(last, remedy="; ".join(filter(None, [last.remedy, remedy])))
+
     def __str__(self) -> str:
         return "\n".join(map(str, self.diagnostics))
 

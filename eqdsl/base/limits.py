@@ -5,13 +5,14 @@ import os
 from eqdsl.base.diagnostics import EqdslError, LimitError, Span
 
 DEFAULTS = {
-    "file_size": 50_000_000,  # bytes in one model or data file
+    "file_size": 200_000_000,  # bytes in one model or data file
     "nesting": 100,  # brackets, classes, components or calls inside one another
     "array_size": 20_000_000,  # scalars in one array, and in the whole flat model
     "operations": 50_000_000,  # in all equations together, with the arrays written out
     "components": 200_000,  # separately declared components; an array counts once
     "chain": 25_000,  # constants or sizes that each need the next, and the expressions between them
     "unrolling": 20_000,  # loop passes and nested calls in one inlined function call
+    "table_entries": 2_000,  # in a table whose entries are parameters; a larger one is stored as data
     "steps": 100_000,  # of the integrator, within one hundredth of a run
     "sweep_points": 1_000_000,  # points in one sweep
     "output_size": 500_000_000,  # numbers in one result

@@ -6,7 +6,7 @@ import typer
 from typer import Option
 
 import eqdsl
-from eqdsl.cli.commands import export, fit, optimize, simulate, steady, structure, sweep, tools
+from eqdsl.cli.commands import export, fit, linearize, optimize, simulate, steady, structure, sweep, tools
 from eqdsl.cli.invocation import CheckedCommand
 
 app = typer.Typer(
@@ -41,6 +41,7 @@ COMMANDS = (
     sweep.sweep,
     optimize.optimize,
     fit.fit,
+    linearize.linearize,
     export.export,
     tools.examples,
     tools.lsp,

@@ -22,7 +22,7 @@ SAMPLE_SIZE = 4096  # how much of a file's start is looked at to tell its kind
 CHARACTERS_PER_CONTROL = 50  # text has at most one control character in so many
 CLEAR_LEAD_BITS = 8  # by which the likeliest code page must beat another to leave no doubt
 SAVE_AS_UTF8 = "save the file as UTF-8, or name its code page in the environment variable EQDSL_ENCODING"
-LINE_END = re.compile("\r{1,2}\n|[\r\x85\u2028\u2029]")
+LINE_ENDS = ("\r\r\n", "\r\n", "\r", "\x85", "\u2028", "\u2029")  # the longest first
 CONTROL = re.compile("[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 STRING_OR_COMMENT = re.compile(r'"(?:[^"\\]|\\.)*+"|(?P<comment>//.*|/\*(?s:.*?)(?:\*/|\Z)|^#.*)', re.M)
 
@@ -149,7 +149,10 @@ def _blank_comments(text: str) -> str:
 
 def _normalise(text: str) -> str:
     # Joined files keep their marks, and DOS programs end a file with Ctrl-Z.
-    return LINE_END.sub("\n", text.replace("\ufeff", "").rstrip("\x1a\x00"))
+    text = text.replace("\ufeff", "").rstrip("\x1a\x00")
+    for line_end in LINE_ENDS:
+        text = text.replace(line_end, "\n")
+    return text
 
 
 def _source(path: str, text: str) -> Source:
