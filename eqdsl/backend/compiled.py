@@ -12,8 +12,7 @@ from eqdsl.backend.instant import Kernels
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import Environment
 from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.base.arrays import Array, join
-from eqdsl.ir.calculus import dependence
+from eqdsl.base.arrays import SymbolIds, Values, join
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import Kind
 from eqdsl.structure.sorting.discrete import conditions_of, with_role
@@ -21,15 +20,15 @@ from eqdsl.structure.symbols import Symbols
 from eqdsl.structure.system import System
 
 T = TypeVar("T")
-MAX_KEPT = 32
+MAX_KEPT = 48
 
 
-def are_nonzero(families: Sequence[Family], symbols: Symbols, values: Array) -> bool:
+def are_nonzero(families: Sequence[Family], symbols: Symbols, values: Values) -> bool:
     values = np.append(values, symbols.value[len(values) :])
     return all(family.evaluate(values).all() for family in families)
 
 
-def values_kernel(symbols: Symbols, assignments: Sequence[Family], wanted: Array) -> Kernel:
+def values_kernel(symbols: Symbols, assignments: Sequence[Family], wanted: SymbolIds) -> Kernel:
     wanted = np.asarray(wanted, int).ravel()
     env = Environment(symbols, assignments, [wanted])
     return Kernel("outputs", env.reads, env.open(), [env[wanted]])
@@ -37,26 +36,31 @@ def values_kernel(symbols: Symbols, assignments: Sequence[Family], wanted: Array
 
 class CompiledSystem:
     def __init__(self, system: System) -> None:
-        self.system, self.symbols = system, system.symbols
+        self.system = system
+        self.symbols = system.symbols
         self.running = Kernels(system.running)
         self.starting = Kernels(system.starting, self.running)
         divisors = system.running.blt.divisors + system.starting.blt.divisors
         self.requirements = merge(system.conditions + divisors)
         self._kept: dict[Hashable, Any] = {}
+        self._daes: dict[bool, ScaledDae] = {}
 
-    def suits(self, values: Array) -> bool:
+    def suits(self, values: Values) -> bool:
         """Whether the analysis holds for these parameter values."""
         return are_nonzero(self.requirements, self.symbols, values)
 
     def kept(self, key: Hashable, build: Callable[[], T]) -> T:
         """What was built for this key, if it was used recently."""
-        self._kept[key] = built = self._kept.pop(key) if key in self._kept else build()
+        built = self._kept.pop(key) if key in self._kept else build()
+        self._kept[key] = built
         if len(self._kept) > MAX_KEPT:
             del self._kept[next(iter(self._kept))]
         return built
 
-    def flow(self, driven: bool, watched: bool) -> ScaledDae:
-        return self.kept(("flow", driven, watched), lambda: ScaledDae(self.system, driven, watched))
+    def dae(self, driven: bool) -> ScaledDae:
+        if driven not in self._daes:
+            self._daes[driven] = ScaledDae(self.system, driven)
+        return self._daes[driven]
 
     @cached_property
     def assignments(self) -> list[Family]:
@@ -64,27 +68,21 @@ class CompiledSystem:
         return self.system.running.between_events + self.system.aliases
 
     @cached_property
-    def slopes_in_use(self) -> Array:
+    def slopes_in_use(self) -> SymbolIds:
         """The derivatives of inputs that the equations read."""
         slopes = self.symbols.der[np.flatnonzero(self.symbols.flat.kinds == Kind.INPUT)]
-        families = self.assignments + self.system.running.blt.residuals if len(slopes) else []
-        return np.intersect1d(slopes, join(family.symbols for family in families))
+        if not len(slopes):
+            return slopes
+        problem = self.system.running
+        families = self.assignments + problem.blt.residuals + problem.relations + problem.timed_relations
+        return np.intersect1d(slopes, join(family.symbols for family in families + problem.discrete_assignments))
 
     @cached_property
-    def visible_discretes(self) -> Array:
-        discretes, flat = self.system.running.discretes, self.symbols.flat
+    def visible_discretes(self) -> SymbolIds:
+        flat = self.symbols.flat
+        discretes = self.system.running.discretes
         declared = discretes[discretes < flat.size]
         return declared[~flat.flagged("hidden")[declared]]
-
-    @cached_property
-    def has_kinks(self) -> bool:
-        """Whether the rates bend where no event stops the integrator. Derivatives across that converge slowly."""
-        for family in self.flow(False, False).env.assignments + self.system.running.blt.residuals:
-            bends = (node for node in family.expr.nodes() if node.op in ("abs", "min", "max"))
-            slots = dependence(family.expr)[2].union(*(node.slots for node in bends))
-            if self.symbols.varies(family.symbols[:, list(slots)]).any():
-                return True
-        return False
 
     @cached_property
     def rates(self) -> Kernel:
@@ -101,5 +99,5 @@ class CompiledSystem:
 
         return self.kept(roles, build)
 
-    def outputs(self, wanted: Array) -> Kernel:
+    def outputs(self, wanted: SymbolIds) -> Kernel:
         return values_kernel(self.symbols, self.assignments, wanted)

@@ -16,9 +16,10 @@ import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
 from eqdsl.ir.calculus import switches
-from eqdsl.ir.expressions import Expr, apply, const
+from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import TIME
+from eqdsl.ir.operations import Break
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import Symbols
 
@@ -40,8 +41,14 @@ class Switching:
     """Each row of these families is a function to follow. It has the origin of the equation that it is from."""
 
     kinks: list[Family]  # a change of sign is a kink or a jump
-    pulses: list[Family]  # a change of sign, or a close approach to zero, is where something smooth turns
+    edges: list[Family]  # something smooth turns where one of these is between about -1 and 1
+    divisors: list[Family]  # a close approach to zero is a peak
     phases: list[Family]  # the arguments of periodic functions, in radians
+
+    @property
+    def pulses(self) -> list[Family]:
+        """The functions that tell of smooth but narrow features."""
+        return self.edges + self.divisors
 
     @property
     def levels(self) -> list[Family]:
@@ -51,6 +58,13 @@ class Switching:
     @property
     def symbols(self) -> SymbolIds:
         return join(family.symbols for family in self.levels + self.phases)
+
+    def with_features_of(self, other: Switching) -> Switching:
+        """Adds all of the other but its kinks."""
+        edges = _distinct(self.edges + other.edges)
+        return Switching(
+            self.kinks, edges, _distinct(self.divisors + other.divisors), _distinct(self.phases + other.phases)
+        )
 
 
 def moves(used: SymbolIds, symbols: Symbols) -> Mask:
@@ -67,20 +81,39 @@ def find_switching(
     symbols: Symbols, assignments: Sequence[Family], families: Iterable[Family] = (), wanted: Iterable[SymbolIds] = ()
 ) -> Switching:
     """In these families, and in the assignments that they and the `wanted` symbols need."""
-    families = list(families)
-    needed, _ = upstream(assignments, [*wanted, *(family.symbols for family in families)], len(symbols))
-    definitions = [(assignment, assignment.definition) for assignment in needed]
+    needed, templates = _templates(symbols, assignments, list(families), wanted)
     shapes = _Shapes(symbols, needed)
     kinks: list[Family] = []
-    pulses: list[Family] = []
+    edges: list[Family] = []
+    divisors: list[Family] = []
     phases: list[Family] = []
-    for family, expr in [*definitions, *((family, family.expr) for family in families)]:
+    for family, expr in templates:
         functions = [switch.function for switch in switches(expr)]
         kinks += _where_moving(family, functions, symbols)
-        pulses += _pulses(family, expr, shapes)
+        sums = [node.args[1] for node in expr.nodes() if node.op == "div" and node.args[1].args]
+        edges += _edges_in(family, expr, sums, shapes)
+        divisors += (part for divisor in sums for part in _dipping_divisors(family, divisor, shapes))
         periodic = (node for root in [expr, *functions] for node in root.nodes() if node.op in PERIODIC)
         phases += _where_moving(family, [node.args[0] for node in periodic], symbols)
-    return Switching(_distinct(kinks), _distinct(pulses), _distinct(phases))
+    return Switching(_distinct(kinks), _distinct(edges), _distinct(divisors), _distinct(phases))
+
+
+def jumps_in(
+    symbols: Symbols, assignments: Sequence[Family], families: Sequence[Family], wanted: Iterable[SymbolIds]
+) -> list[Family]:
+    """Those of the kinks of `find_switching` at which a value may jump, and not only its slope."""
+    jumps: list[Family] = []
+    for family, expr in _templates(symbols, assignments, families, wanted)[1]:
+        jumps += _where_moving(family, [s.function for s in switches(expr) if s.kind is Break.JUMP], symbols)
+    return _distinct(jumps)
+
+
+def _templates(
+    symbols: Symbols, assignments: Sequence[Family], families: Sequence[Family], wanted: Iterable[SymbolIds]
+) -> tuple[list[Family], list[tuple[Family, Expr]]]:
+    """The assignments that are needed, and every expression to search with its family."""
+    needed, _ = upstream(assignments, [*wanted, *(family.symbols for family in families)], len(symbols))
+    return needed, [(step, step.definition) for step in needed] + [(family, family.expr) for family in families]
 
 
 def _where_moving(family: Family, functions: Iterable[Expr], symbols: Symbols) -> Iterator[Family]:
@@ -99,9 +132,8 @@ def _distinct(families: list[Family]) -> list[Family]:
     return result
 
 
-def _pulses(family: Family, expr: Expr, shapes: _Shapes) -> Iterator[Family]:
+def _edges_in(family: Family, expr: Expr, divisors: list[Expr], shapes: _Shapes) -> Iterator[Family]:
     symbols = shapes.symbols
-    divisors = [node.args[1] for node in expr.nodes() if node.op == "div" and node.args[1].args]
     in_divisors = {node for divisor in divisors for node in divisor.nodes()}
     for node in expr.nodes():
         if node.op in SATURATING:
@@ -113,8 +145,6 @@ def _pulses(family: Family, expr: Expr, shapes: _Shapes) -> Iterator[Family]:
             yield from _where_moving(family.take(rows), _edges(node), symbols)
         elif node.op == "pow":
             yield from _steep_powers(family, node, symbols)
-    for divisor in divisors:
-        yield from _dipping_divisors(family, divisor, shapes)
 
 
 def _edges(node: Expr) -> list[Expr]:
@@ -129,13 +159,13 @@ def _may_peak(family: Family, argument: Expr, shapes: _Shapes) -> Mask:
 
 
 def _steep_powers(family: Family, power: Expr, symbols: Symbols) -> Iterator[Family]:
-    """Such as `sin(w*time)^100`. The function is zero where the power is 1/e."""
+    """Such as `sin(w*time)^100`. The function is zero where the power is about 1/e."""
     base, exponent = power.args
     if exponent.op == "const" and exponent.value < STEEP_POWER:
         return
     is_low = family.evaluate(symbols.value, exponent) < STEEP_POWER
     is_fixed = ~moving_rows(family, exponent, symbols)
-    edge = base * base - apply("exp", const(-2) / exponent)
+    edge = exponent * (base * base - 1) / 2 + 1
     yield from _where_moving(family.take(is_fixed & ~is_low), [edge], symbols)
 
 

@@ -53,23 +53,12 @@ class Crossings(NamedTuple):
         """CasADi ignores for good a guard that restarts at zero and falling. These then catch it a little later."""
         return stack(if_finite(self.distance, self.distance + share * self.size, 1) for share in BACKSTOPS)
 
-    def sentinel(self, typical: ca.SX) -> ca.SX:
-        """Its integral makes the solver take short steps near a threshold, and so see a brief crossing."""
-        square = (self.distance**2 + (1e-6 * self.size) ** 2) / typical**2
-        return ca.sum1(if_finite(self.distance, square**-0.25 - ca.log(square), 0))
-
 
 def if_finite(test: ca.SX, value: ca.SX, otherwise: float) -> ca.SX:
     """A function in a branch that is not taken may be undefined."""
     if not test.numel():
         return test
     return ca.if_else(ca.fabs(test) < NEVER, value, otherwise)
-
-
-def alarm(guards: ca.SX, t: ca.SX) -> ca.SX:
-    """One guard for many, which makes CasADi bisect, and so cope with guards that jump, touch zero or are steep."""
-    standing = ca.floor(t * 2.0**200) / 2.0**200
-    return 2 * (ca.mmin(stack([guards, 1])) > 0) - 1 + 1e16 * (t - standing)
 
 
 _thresholds: WeakKeyDictionary[Problem, list[Threshold]] = WeakKeyDictionary()
@@ -151,14 +140,19 @@ def differences(problem: Problem) -> list[Family]:
     return [family.with_expr(family.definition.args[1] - family.definition.args[0]) for family in problem.relations]
 
 
-def _deadlines(problem: Problem, env: Environment) -> Iterator[tuple[Family, ca.SX, ca.SX]]:
+def deadlines(problem: Problem) -> Iterator[tuple[Family, Expr, Expr]]:
     """For relations on time alone: the rate at which they come true, and the time at which they do."""
     for family in problem.timed_relations:
         left, right = family.definition.args
         slots = (node for node in family.expr.nodes() if node.op == "slot")
         clock = next(node for node in slots if family.symbols[0, node.value] == TIME)
-        rate = env.value(family, derivative(right - left, {clock.value: ONE}))
-        yield family, rate, env.value(family, (left - right).replace({clock: ZERO})) / rate
+        rate = derivative(right - left, {clock.value: ONE})
+        yield family, rate, (left - right).replace({clock: ZERO}) / rate
+
+
+def _deadlines(problem: Problem, env: Environment) -> Iterator[tuple[Family, ca.SX, ca.SX]]:
+    for family, rate, deadline in deadlines(problem):
+        yield family, env.value(family, rate), env.value(family, deadline)
 
 
 def timed_truths(problem: Problem, env: Environment) -> ca.SX:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from eqdsl.results.sampling import MAX_ROUNDS, Functions, Samples, may_reach_zer
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.structure.symbols import Symbols
 
-Consumer = Callable[[DenseTrajectory], None]
+Consumer = Callable[[DenseTrajectory], Any]
 
 MAX_KEPT_NUMBERS = 20_000_000
 ACCURACY = 1e-3  # of an extreme or an integral on the computed solution, as a share of the relative tolerance
@@ -112,6 +113,19 @@ class History:
         self._sample(quantities, visit)
         return totals
 
+    def at(self, quantities: Sequence[Family], times: Values) -> Values:
+        """A row for each row of the families, and a column for each of any times within the run."""
+        formula = self.outputs.formula(families=quantities)
+        values = np.full((formula.size, len(times)), np.nan)
+
+        def consume(piece: DenseTrajectory) -> None:
+            is_inside = (times >= piece.nodes.time[piece.start]) & (times <= piece.nodes.time[-1])
+            if is_inside.any():
+                values[:, is_inside] = formula(piece.at(times[is_inside]))
+
+        self.visit(formula.reads, consume)
+        return values
+
     def _sample(self, quantities: Sequence[Family], visit: Callable[[Samples, slice], None]) -> None:
         """Hands over samples that resolve the quantities, and says in which columns these stand."""
         if self.outputs.time[-1] == self.outputs.time[0]:
@@ -133,9 +147,9 @@ class History:
                 with np.errstate(all="ignore"):
                     visit(samples, slice(levels + phases, None))
 
-        self._visit(formula.reads, consume)
+        self.visit(formula.reads, consume)
 
-    def _visit(self, needed: SymbolIds, consume: Consumer) -> None:
+    def visit(self, needed: SymbolIds, consume: Consumer) -> None:
         """Hands over the kept pieces if they have the needed columns, and otherwise repeats the run."""
         if self._pieces and np.isin(needed, self._kept).all():
             for piece in self._pieces:

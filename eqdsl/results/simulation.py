@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Indices, SymbolIds, Values
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values
 from eqdsl.base.diagnostics import Span
-from eqdsl.ir.expressions import slot
-from eqdsl.ir.families import Family
+from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import FlatModel
 from eqdsl.results.history import Extremes, History
 from eqdsl.results.solution import Solution
-from eqdsl.results.statistics import Reduction, Statistic, parse_statistic, split_statistics
+from eqdsl.results.statistics import Reduction, Statistic, parse_statistic, quantities, split_statistics
 from eqdsl.results.trajectory import EVERYWHERE, Rows
 
 
@@ -37,6 +36,7 @@ class Simulation(Solution):
     solver: str
     terminated: str | None  # the message of terminate(), if that ended the run
     selected_statistics: dict[str, Statistic]
+    run: Any = None  # the solver's record of the run, from which a differentiable function takes its scales
 
     def __init__(
         self,
@@ -130,42 +130,32 @@ class Simulation(Solution):
 
     def extremes(self, symbols: SymbolIds, minus: SymbolIds | None = None) -> Extremes:
         """Of each symbol, or of its difference from the one in `minus`, over the whole solution."""
-        return self.history.extremes([_quantities(symbols, minus)])
+        return self.history.extremes([quantities(symbols, minus)])
 
     def statistics(self, statistics: Sequence[Statistic]) -> Values:
         """The value of each."""
         values = np.empty(len(statistics))
         groups: dict[tuple[bool, bool], list[int]] = {}
         for position, statistic in enumerate(statistics):
-            is_extreme = statistic.reduction in (Reduction.MAX, Reduction.MIN)
-            groups.setdefault((is_extreme, statistic.minus is None), []).append(position)
-        for (is_extreme, is_single), positions in groups.items():
-            reductions, symbols, minus = (
-                np.array(part) for part in zip(*(statistics[i] for i in positions), strict=True)
-            )
-            quantities = _quantities(symbols, None if is_single else minus)
+            groups.setdefault((statistic.is_extreme, statistic.minus is None), []).append(position)
+        for (is_extreme, _), positions in groups.items():
+            (family,) = merge(statistics[position].quantity() for position in positions)
+            reductions = np.array([statistics[position].reduction for position in positions])
             if is_extreme:
-                extremes = self.history.extremes([quantities])
+                extremes = self.history.extremes([family])
                 values[positions] = np.where(reductions == Reduction.MAX, extremes.high, extremes.low)
             else:
-                values[positions] = self._integrals(quantities, reductions == Reduction.MEAN)
+                values[positions] = self._integrals(family, reductions == Reduction.MEAN)
         return values
 
-    def _integrals(self, quantities: Family, is_mean: Any) -> Values:
+    def _integrals(self, family: Family, is_mean: Mask) -> Values:
         length = self.time[-1] - self.time[0]
         if length == 0:
-            return np.where(is_mean, self.history.outputs.residuals([quantities])[:, -1], 0)
-        return self.history.integrals([quantities]) / np.where(is_mean, length, 1)
+            return np.where(is_mean, self.history.outputs.residuals([family])[:, -1], 0)
+        return self.history.integrals([family]) / np.where(is_mean, length, 1)
 
     def _check_size(self, symbols: SymbolIds) -> None:
         limits.check("output_size", len(symbols) * len(self.time), "the number of values in this result")
-
-
-def _quantities(symbols: SymbolIds, minus: SymbolIds | None) -> Family:
-    symbols = np.asarray(symbols, int)
-    if minus is None:
-        return Family(slot(0), symbols[:, np.newaxis], ~symbols)
-    return Family(slot(0) - slot(1), np.column_stack([symbols, minus]), ~symbols)
 
 
 Result = Simulation

@@ -8,7 +8,12 @@ from dataclasses import replace
 from enum import Enum
 from typing import NamedTuple
 
+import numpy as np
+
+from eqdsl.base.arrays import SymbolIds
 from eqdsl.base.diagnostics import EqdslError
+from eqdsl.ir.expressions import slot
+from eqdsl.ir.families import Family
 from eqdsl.ir.model import FlatModel, Variable
 
 STATISTIC = re.compile(r"\s*(max|min|mean|integral)\s*\((.*)\)\s*")
@@ -27,6 +32,22 @@ class Statistic(NamedTuple):
     reduction: Reduction
     symbol: int
     minus: int | None = None
+
+    @property
+    def is_extreme(self) -> bool:
+        return self.reduction in (Reduction.MAX, Reduction.MIN)
+
+    def quantity(self) -> Family:
+        """What is reduced, as a family of one row."""
+        return quantities([self.symbol], None if self.minus is None else [self.minus])
+
+
+def quantities(symbols: SymbolIds | list[int], minus: SymbolIds | list[int] | None = None) -> Family:
+    """The symbols, or their differences from others, as a family."""
+    symbols = np.asarray(symbols, int)
+    if minus is None:
+        return Family(slot(0), symbols[:, np.newaxis], ~symbols)
+    return Family(slot(0) - slot(1), np.column_stack([symbols, minus]), ~symbols)
 
 
 def parse_statistic(name: str) -> tuple[Reduction, str] | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -12,7 +11,7 @@ import numpy as np
 
 from eqdsl.backend.kernel import quiet
 from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import EqdslWarning
+from eqdsl.base.diagnostics import held_warnings
 
 REVERSE_COST = 3  # of one reverse sweep, in forward sweeps
 FEW_SWEEPS = 8  # so few that finding the sparsity first would cost more than it could save
@@ -21,8 +20,7 @@ FEW_SWEEPS = 8  # so few that finding the sparsity first would cost more than it
 @contextmanager
 def silenced() -> Iterator[None]:
     """Drops solver output and the model's warnings, which say nothing about the answer at a trial point."""
-    with quiet(), warnings.catch_warnings():
-        warnings.simplefilter("ignore", EqdslWarning)
+    with quiet(), held_warnings():
         yield
 
 
@@ -48,16 +46,24 @@ def prefers_reverse(function: casadi.Function) -> bool:
 @silenced()
 def jacobian(function: casadi.Function, reverse: bool | None = None) -> casadi.Function:
     """The dense Jacobian of a function of one vector, by whichever mode its shape favours."""
-    reverse = prefers_reverse(function) if reverse is None else reverse
+    if reverse is None:
+        reverse = prefers_reverse(function)
     x = casadi.MX.sym("x", function.numel_in(0))
     y = casadi.vec(function(x))
     sweeps = y.numel() if reverse else x.numel()
     if sweeps <= FEW_SWEEPS:
         matrix = casadi.jtimes(y, x, casadi.DM.eye(sweeps).full(), reverse)
-        matrix = matrix.T if reverse else matrix
+        if reverse:
+            matrix = matrix.T
     else:
         matrix = casadi.jacobian(y, x, {"helper_options": {"ad_weight": float(reverse)}})
-    return casadi.Function("slopes", [x], [casadi.densify(matrix)])
+    return casadi.Function("jacobian", [x], [casadi.densify(matrix)])
+
+
+def with_jacobian(function: casadi.Function) -> casadi.Function:
+    """The function's values as one column, and their dense Jacobian."""
+    x = casadi.MX.sym("x", function.numel_in(0))
+    return casadi.Function("with_jacobian", [x], [casadi.vec(function(x)), jacobian(function)(x)])
 
 
 class Remembered(casadi.Callback):

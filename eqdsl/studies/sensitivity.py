@@ -2,112 +2,48 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import NamedTuple
 
 import casadi
 import numpy as np
 
-from eqdsl.base.arrays import Array, join, partition
+from eqdsl.base.arrays import SymbolIds, Values, join, partition
 from eqdsl.base.diagnostics import EqdslError, listing, warn
-from eqdsl.base.quantities import display_unit, number, quantity
+from eqdsl.base.log import logger
+from eqdsl.base.quantities import number
 from eqdsl.compiler.case import Case
-from eqdsl.ir.model import TIME, FlatModel
-from eqdsl.report import figures
-from eqdsl.report.table import Report, Table, json_ready
-from eqdsl.results.simulation import Result
-from eqdsl.solve.nonlinear import steady as steady_solver
-from eqdsl.solve.symbolic.functions import steady_function, trajectory_function
-from eqdsl.solve.transient.simulate import Settings, simulate
+from eqdsl.ir.model import FlatModel, Variable
+from eqdsl.results.simulation import Simulation
+from eqdsl.results.statistics import Reduction, Statistic, refuse_statistics, split_statistics, statistic_variable
+from eqdsl.solve.settings import Settings
+from eqdsl.solve.steady import solver as steady_solver
+from eqdsl.solve.symbolic.evidence import MAKE_EVENT, MOVING_JUMP, moving_jump
+from eqdsl.solve.symbolic.steady import steady_function
+from eqdsl.solve.symbolic.trajectory import trajectory_function
+from eqdsl.solve.transient.simulate import simulate
 from eqdsl.studies import parameters
 from eqdsl.studies.derivatives import evaluate, jacobian, prefers_reverse, silenced
 from eqdsl.studies.runs import precise, warn_if_simultaneous
 
-MAX_ROWS = 20
-MAX_RESULTS = 12
-TIGHTEST = 1e-12
-AGREEMENT = 1e-5  # between two tolerances, as a share of the largest relative effect
-STIR = 1e-3  # of each parameter
+PEAK_OFFSETS = np.logspace(-10, -4, 13)  # shares of the run, by which to look to both sides of a peak
+PEAK_DROP = 100  # relative tolerances by which a result must fall there
+MAX_DIFFERENCED = 50  # parameters
+DIFFERENCE_STEP = 1e-4  # of each parameter
+DIFFERENCE_RTOL = 1e-10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sensitivity(Report):
-    """`matrix` has a row for each name in `of` and a column for each in `wrt`, in SI units."""
-
+class Derivatives:
     flat: FlatModel
     of: list[str]
     wrt: list[str]
-    matrix: Array
-    results: Array
-    parameters: Array
+    matrix: Values  # a row for each of `of`, and a column for each of `wrt`
+    results: Values
+    parameters: Values
     time: float | None  # None at steady state
-
-    @property
-    def gradient(self) -> dict[str, dict[str, float]]:
-        rows = zip(self.of, self.matrix.tolist(), strict=True)
-        return {name: dict(zip(self.wrt, row, strict=True)) for name, row in rows}
-
-    def __getitem__(self, name: str) -> dict[str, float]:
-        return self.gradient[name]
-
-    @property
-    def relative(self) -> Array:
-        """The change in each result for a change in each parameter, both as shares of their values."""
-        return self.matrix * self.parameters / np.where(self.results == 0, np.nan, self.results)[:, None]
-
-    def to_json(self) -> dict[str, Any]:
-        return json_ready({"gradient": self.gradient, "values": dict(zip(self.of, self.results, strict=True))})
-
-    def records(self) -> tuple[list[str], Any]:
-        relative = self.relative
-        rows = [[self.of[i], self.wrt[j], self.matrix[i, j], relative[i, j]] for i, j in np.ndindex(relative.shape)]
-        return ["of", "wrt", "derivative", "relative"], rows
-
-    def tables(self) -> list[Table]:
-        more = len(self.of) - MAX_RESULTS
-        tables = [self._table(row) for row in range(len(self.of))[:MAX_RESULTS]]
-        return tables + ([Table(f"--json gives the other {more} results too.")] if more > 0 else [])
-
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Any:
-        """For each result, a bar for each of the parameters that matter most."""
-        figure, axes = figures.panels(len(self.of[:MAX_RESULTS]), self.flat.name, height=4)
-        for row, ax in enumerate(axes):
-            order = self._ranking(row)[:MAX_ROWS][::-1]
-            effects, label = self.relative[row], "% for 1 % more"
-            if not self.results[row]:
-                effects, label = self.matrix[row], "derivative"
-            colours = np.where(effects[order] < 0, "C3", "C0")
-            ax.barh([self.wrt[column] for column in order], effects[order], color=colours)
-            ax.set_xlabel(f"{self.of[row]}: {label}")
-        return figures.save(figure, path)
-
-    def _ranking(self, row: int) -> Array:
-        slopes = np.nan_to_num(abs(self.matrix[row]), nan=np.inf, posinf=np.inf)
-        return np.lexsort([-slopes, -abs(np.nan_to_num(slopes * self.parameters))])
-
-    def _table(self, row: int) -> Table:
-        result, relative, order = self._variable(self.of[row]), self.relative[row], self._ranking(row)
-        effective = order[self.matrix[row, order] != 0] if len(order) > MAX_ROWS else order
-        rows = []
-        for column in effective[:MAX_ROWS]:
-            parameter, slope = self._variable(self.wrt[column]), self.matrix[row, column]
-            value = quantity(self.parameters[column], parameter)
-            rows.append([self.wrt[column], value, number(relative[column], 4), slope, _per(result, parameter)])
-        when = "steady state" if self.time is None else f"{number(self.time)} s"
-        title = f"{self.of[row]} = {quantity(self.results[row], result)} at {when}"
-        note = f"Showing {len(rows)} of {len(order):,} parameters, of which {len(effective):,} have any effect."
-        header = ["parameter", "value", "% for 1 % more", "derivative", "unit"]
-        return Table(title, header, rows, note if len(rows) < len(order) else "")
-
-    def _variable(self, name: str) -> Any:
-        return self.flat.variable(int(self.flat.lookup(name)))
-
-
-def _per(result: Any, parameter: Any) -> str:
-    above, below = (display_unit(replace(variable, display_unit="")) for variable in (result, parameter))
-    return f"{above} per {below}".strip() if below else above
+    variables: list[Variable]  # for each result, a declaration with its unit
 
 
 def sensitivity(
@@ -117,113 +53,173 @@ def sensitivity(
     *,
     steady: bool = False,
     settings: Settings | None = None,
-) -> Sensitivity:
+) -> Derivatives:
     flat = case.flat
-    names, outputs = flat.select(of)
+    if steady:
+        refuse_statistics(flat, of, "at a steady state")
+    ordinary, statistics = split_statistics(flat, of)
+    names, outputs = flat.select(ordinary)
     symbols = parameters.chosen(case, wrt) if wrt else case.tunable()
-    if not names:
+    if not names and not statistics:
         raise EqdslError("there is no result to differentiate", flat.span, "name one with --of")
     if not len(symbols):
         raise EqdslError(f"{flat.name} has no parameter that can vary", flat.span, "declare a 'parameter Real'")
+    time = None
     if steady:
         state = steady_solver.steady(case)
-        results, time = state.vector[outputs], None
-        matrix = _matrix(case, symbols, lambda some: steady_function(case, some, outputs, state))
+        results = state.vector[outputs]
+        matrix = _matrix(case, symbols, lambda some: steady_function(case, some, outputs, state.unknowns))
     else:
-        settings = precise(case, settings or Settings())
-        run = simulate(case, settings)
-        results, time = run.last(outputs), float(run.time[-1])
-        warn_if_simultaneous(flat, run)
-        if run.terminated is not None:
-            message = f"the run terminates at {number(time)} s, a time that itself depends on the parameters"
-            raise EqdslError(message, flat.span, "stop earlier, or record the result in a when clause")
-        matrix = _over_time(case, symbols, outputs, settings, run)
+        over_time = _OverTime(case, precise(case, settings or Settings()), outputs, list(statistics.values()))
+        time = float(over_time.simulation.time[-1])
+        results = over_time.results(over_time.simulation)
+        matrix = over_time.derivatives(symbols)
+
+    # The rows go back into the order in which they were asked for.
+    row_of = {name: row for row, name in enumerate([*names, *statistics])}
+    asked = list(dict.fromkeys(name for pattern in of for name in _names(flat, pattern)))
+    rows = [row_of[name] for name in asked]
+    variables = [*map(flat.variable, outputs.tolist()), *(statistic_variable(flat, s) for s in statistics.values())]
     wrt = [flat.name_of(symbol) for symbol in symbols]
-    found = Sensitivity(flat, names, wrt, matrix, results, case.values[symbols], time)
+    found = Derivatives(
+        flat, asked, wrt, matrix[rows], results[rows], case.values[symbols], time, [variables[row] for row in rows]
+    )
     _check_finite(found)
     return found
 
 
-def _matrix(case: Case, symbols: Array, build: Callable[[Array], casadi.Function], stirred: bool = False) -> Array:
+def _names(flat: FlatModel, pattern: str) -> list[str]:
+    ordinary, statistics = split_statistics(flat, [pattern])
+    return [*flat.select(ordinary)[0], *statistics]
+
+
+def _matrix(case: Case, symbols: SymbolIds, build: Callable[[SymbolIds], casadi.Function]) -> Values:
     """A function holds each of its arguments apart from the others, which would make derivatives partial.
 
     Parameters that follow from one another therefore go into separate functions.
     """
-    parts, blocks = partition(parameters.generations(case.flat, symbols)[symbols]), []
+    parts = partition(parameters.generations(case.flat, symbols)[symbols])
+    blocks = []
     for columns in parts:
         with silenced():
             function = build(symbols[columns])
-        blocks.append(_differentiated(function, case.values[symbols[columns]], stirred))
+        point = case.values[symbols[columns]]
+        reverse = prefers_reverse(function)
+        block = evaluate(jacobian(function, reverse), point)
+        if reverse and not np.isfinite(block).all():
+            logger.info("retry: forward derivatives, since in reverse one that is infinite spoils the others")
+            block = evaluate(jacobian(function, False), point)
+        blocks.append(block)
     return np.hstack(blocks)[:, np.argsort(join(parts))]
 
 
-def _over_time(case: Case, symbols: Array, outputs: Array, settings: Settings, run: Result) -> Array:
-    """Across a kink that makes no event, derivatives lag far behind the tolerance, so that is tightened."""
-    times, stirred = settings.times[0 if _is_timed(case.flat) else -1 :], _has_still_state(case, run)
+class _Term(NamedTuple):
+    """One part of a result: a row of the differentiable simulation, at one time, with a weight."""
 
-    def at(rtol: float) -> Array:
-        def build(some: Array) -> casadi.Function:
-            p = casadi.MX.sym("p", len(some))
-            series = trajectory_function(case, some, outputs, replace(settings, times=times, rtol=rtol))(p)
-            return casadi.Function("last", [p], [series[:, -1]])
+    result: int
+    row: int
+    time: float
+    weight: float = 1
 
-        return _matrix(case, symbols, build, stirred)
 
-    rtol, sizes = settings.rtol, np.where(case.values[symbols] == 0, 1, abs(case.values[symbols]))
-    matrix, doubt, floor = at(rtol), 0.0, 1e-3 * abs(run.last(outputs)) + 1e-12
-    while case.compiled.has_kinks and rtol > 10 * TIGHTEST:
-        tighter = at(rtol := max(rtol / 100, TIGHTEST))
-        if np.isfinite(tighter).sum() < np.isfinite(matrix).sum():
-            break
-        change, largest = (np.nan_to_num(abs(m) * sizes, posinf=0).max(axis=1) for m in (tighter - matrix, tighter))
-        matrix, doubt = tighter, (change / np.maximum(largest, floor)).max()
-        if doubt <= AGREEMENT:
-            break
-    if doubt > AGREEMENT:
-        message = f"the derivatives still changed by {doubt:.0e} of the largest when the tolerance was tightened"
-        warn(
-            message,
-            case.flat.span,
-            "smooth abs, min and max in the rates, or write them with if, which makes events",
+class _OverTime:
+    """Results at the end of a run, and statistics of it."""
+
+    def __init__(self, case: Case, settings: Settings, outputs: SymbolIds, statistics: list[Statistic]) -> None:
+        self.case = case
+        self.settings = settings
+        self.outputs = outputs
+        self.statistics = statistics
+        self.simulation = simulate(case, settings)
+        warn_if_simultaneous(case.flat, self.simulation)
+        if self.simulation.terminated is not None:
+            time = number(self.simulation.time[-1])
+            message = f"the run terminates at {time} s, a time that itself depends on the parameters"
+            raise EqdslError(message, case.flat.span, "stop earlier, or record the result in a when clause")
+
+    def results(self, simulation: Simulation) -> Values:
+        return np.append(simulation.last(self.outputs), simulation.statistics(self.statistics))
+
+    def derivatives(self, symbols: SymbolIds) -> Values:
+        integrands = [statistic.quantity() for statistic in self.statistics if not statistic.is_extreme]
+        span = moving_jump(self.simulation.run, symbols, integrands)
+        if span and len(symbols) <= MAX_DIFFERENCED:
+            logger.info("derivatives by central differences, since a jump without an event can move")
+            return np.column_stack([self._difference(symbol) for symbol in symbols.tolist()])
+        if span:
+            warn(MOVING_JUMP, span, f"{MAKE_EVENT}; or ask for at most {MAX_DIFFERENCED} parameters")
+
+        # The function's rows are the outputs, the variable of each statistic, and then each statistic.
+        end = self.settings.stop_time
+        outputs = join([self.outputs, [statistic.symbol for statistic in self.statistics]])
+        terms = [_Term(row, row, end) for row in range(len(self.outputs))]
+        bounds: list[float] = []  # times that are not read, but begin an interval
+        for index, statistic in enumerate(self.statistics):
+            result = len(self.outputs) + index
+            if statistic.is_extreme:
+                terms += self._peak_terms(statistic, result, len(outputs) + index, bounds)
+            else:
+                terms.append(_Term(result, len(outputs) + index, end))
+        times = np.unique([*(term.time for term in terms), *bounds, end])
+        rows = len(outputs) + len(self.statistics)
+        cells = [term.row + rows * int(times.searchsorted(term.time)) for term in terms]
+        weights = casadi.DM.triplet(
+            [term.result for term in terms], list(range(len(terms))), [float(term.weight) for term in terms]
         )
-    return matrix
+
+        def build(some: SymbolIds) -> casadi.Function:
+            settings = replace(self.settings, times=times)
+            function = trajectory_function(
+                self.case, some, outputs, settings, statistics=self.statistics, simulation=self.simulation
+            )
+            p = casadi.MX.sym("p", len(some))
+            return casadi.Function("results", [p], [casadi.mtimes(weights, casadi.vec(casadi.vec(function(p))[cells]))])
+
+        return _matrix(self.case, symbols, build)
+
+    def _peak_terms(self, statistic: Statistic, result: int, statistic_row: int, bounds: list[float]) -> list[_Term]:
+        """The derivative of an extreme is that of its variable at the time of the extreme, if that is a smooth peak.
+
+        At a corner the time moves too. The two sides then count in inverse proportion to their steepness, which for a
+        smooth peak gives the same. At an event, the graph's own extreme follows the event's time.
+        """
+        simulation = self.simulation
+        extremes = simulation.extremes(np.array([statistic.symbol]))
+        is_max = statistic.reduction is Reduction.MAX
+        time = float(extremes.high_time[0] if is_max else extremes.low_time[0])
+        peak = extremes.high[0] if is_max else extremes.low[0]
+        start = self.settings.start_time
+        end = self.settings.stop_time
+        if time in (start, end):
+            return [_Term(result, result, time)]
+        distances = np.abs(np.append(simulation.event_times, [start, end]) - time)
+        is_at_event = distances < PEAK_OFFSETS[0] * self.settings.length
+        offsets = np.minimum(PEAK_OFFSETS * self.settings.length, distances[~is_at_event].min(initial=np.inf) / 2)
+        if is_at_event[:-2].any():
+            bounds.append(max(time - offsets[-1], start))
+            return [_Term(result, statistic_row, min(time + offsets[-1], end))]
+        sides = simulation.history.at([statistic.quantity()], np.append(time - offsets, time + offsets))
+        drops = np.abs(sides.reshape(2, -1) - peak)
+        is_clear = drops.max(axis=0) > PEAK_DROP * self.settings.rtol * max(abs(extremes.high[0]), abs(extremes.low[0]))
+        chosen = int(is_clear.argmax()) if is_clear.any() else -1
+        before, after = drops[:, chosen]
+        weight = after / (before + after) if before + after else 0.5
+        earlier = _Term(result, result, max(time - offsets[chosen], start), weight)
+        return [earlier, _Term(result, result, min(time + offsets[chosen], end), 1 - weight)]
+
+    def _difference(self, symbol: int) -> Values:
+        value = self.case.values[symbol]
+        step = DIFFERENCE_STEP * (abs(value) or 1)
+        settings = replace(self.settings, rtol=min(self.settings.rtol, DIFFERENCE_RTOL))
+        with silenced():
+            above, below = (
+                self.results(simulate(self.case.with_values(np.array([symbol]), np.array([value + change])), settings))
+                for change in (step, -step)
+            )
+        return (above - below) / (2 * step)
 
 
-def _is_timed(flat: FlatModel) -> bool:
-    """Then the output times also bound the steps, and the derivative must take those of the simulation."""
-    return flat.has_events or any(TIME in group.symbols for group in flat.equations)
-
-
-def _has_still_state(case: Case, run: Result) -> bool:
-    states = case.compiled.system.selection.states
-    series = run.evaluate(states[states < case.flat.size])
-    return bool((np.ptp(series, axis=1) <= 1e-6 * abs(series).max(axis=1)).any())
-
-
-def _differentiated(function: casadi.Function, point: Array, stirred: bool) -> Array:
-    reverse = prefers_reverse(function)
-    slopes = jacobian(function, reverse)
-    matrix = evaluate(slopes, point)
-    if reverse and not np.isfinite(matrix).all():  # in reverse, one infinite slope can spoil the others
-        matrix = evaluate(slopes := jacobian(function, False), point)
-    return _stirred(function, slopes, point, matrix) if stirred else matrix
-
-
-def _stirred(function: casadi.Function, slopes: casadi.Function, point: Array, matrix: Array) -> Array:
-    """The integrator strides over a state at rest, however fast its derivatives move.
-
-    A difference across two runs that are not at rest shows that, and the mean of their derivatives cures it.
-    """
-    step = STIR * np.where(point == 0, 1, point) * np.random.default_rng(0).uniform(0.5, 1, len(point))
-    change = (evaluate(function, point + step) - evaluate(function, point - step)).ravel() / 2
-    miss = abs(matrix @ step - change)
-    if not (doubtful := miss > 1e-5 * abs(change)).any():
-        return matrix
-    mean = (evaluate(slopes, point + step) + evaluate(slopes, point - step)) / 2
-    return np.where((doubtful & (abs(mean @ step - change) < miss / 10))[:, None], mean, matrix)
-
-
-def _check_finite(found: Sensitivity) -> None:
+def _check_finite(found: Derivatives) -> None:
     finite = np.isfinite(found.matrix)
     names = [found.wrt[column] for column in np.flatnonzero(~finite.all(axis=0))]
     message = f"the derivative with respect to {listing(names)} is not finite here"

@@ -176,9 +176,13 @@ def test_the_derivative_of_an_input_is_its_slope(intervals):
 
 
 @pytest.mark.parametrize("solver", ["cvodes", "idas"])
-def test_a_solver_that_loses_events_is_refused(solver, intervals):
-    with pytest.raises(eqdsl.EqdslError, match=f"{solver} can miss"):
-        run(X, "der(x) = if x < 1 then 1 else 2;", intervals, solver=solver)
+def test_bdf_takes_events_of_every_kind(solver, intervals):
+    equations = "der(x) = u + (if x < 1 then 1 else 2) + (if time > 8 then 5 else 0);"
+    table = {"time": [0, 4, 4, 6, 10], "u": [0, 0, 3, 1, 1]}
+    result = run("input Real u;" + X, equations, intervals, solver=solver, inputs=table)
+    assert result.solver == solver
+    assert result.event_times == pytest.approx([1, 4, 8])
+    assert result["x"][-1] == pytest.approx(19 + 10 + 8)
 
 
 @pytest.mark.parametrize("wrap", ["", "noEvent"])

@@ -167,8 +167,9 @@ def test_across_a_kink_that_makes_no_event():
     end Bend;""")
     growth = math.exp(1 - 1 / 1.3)
     assert model.sensitivity("x", "a")["x"]["a"] == pytest.approx(growth - 1 + growth / 1.3, rel=1e-5)
-    with pytest.warns(EqdslWarning, match="still changed"):
-        model.sensitivity("x", "a", parameters={"k": 20})
+    growth = math.exp(20 * (1 - 1 / 1.3))
+    steep = model.sensitivity("x", "a", parameters={"k": 20})
+    assert steep["x"]["a"] == pytest.approx((growth - 1) / 20 + growth / 1.3, rel=1e-6)
 
 
 def test_simultaneous_events_are_reported():

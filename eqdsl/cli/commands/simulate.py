@@ -20,6 +20,11 @@ def simulate(
     atol: o.Atol = None,
     solver: o.Solver = None,
     inputs: o.Inputs = None,
+    columns: o.Columns = None,
+    initial: Annotated[
+        str | None,
+        Option(metavar="steady|JSON", help="Start from the steady state, or go on from a result that -o wrote."),
+    ] = None,
     select: o.Select = None,
     output: o.Output = None,
     plot: o.Plot = None,
@@ -27,8 +32,20 @@ def simulate(
     """Integrate a model over time."""
     destination = job.destination(output, plot, [inputs])
     model = job.load()
-    run = partial(model.simulate, stop_time, start_time=start_time, intervals=intervals, inputs=inputs)
-    result = destination.deliver(lambda: run(rtol=rtol, atol=atol, solver=solver, select=select), on_failure="write")
+    run = partial(
+        model.simulate,
+        stop_time,
+        start_time=start_time,
+        intervals=intervals,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        inputs=inputs,
+        columns=o.assignments(columns, "--column", "HEADER=NAME"),
+        initial=initial,
+        select=select,
+    )
+    result = destination.deliver(run, on_failure="write")
     if job.as_json:
         tell_assumed(result.flat, result.assumed)
 
@@ -37,17 +54,19 @@ def simulate(
 def sensitivity(
     job: Job,
     *,
-    of: Annotated[list[str], Option(metavar="NAME", help="A result to differentiate.")],
+    of: Annotated[list[str], Option(metavar="NAME", help="A result to differentiate, such as T or max(T).")],
     wrt: Annotated[list[str] | None, Option(metavar="NAME", help="A parameter; else all of them.")] = None,
     steady: o.Steady = False,
     stop_time: o.StopTime = None,
     rtol: o.Rtol = None,
     atol: o.Atol = None,
     inputs: o.Inputs = None,
+    columns: o.Columns = None,
     output: o.Output = None,
 ) -> None:
     """Differentiate results with respect to parameters."""
     run = run_options(steady, rtol, atol, stop_time=stop_time, inputs=inputs)
+    run["columns"] = o.assignments(columns, "--column", "HEADER=NAME")
     destination = job.destination(output, reads=[inputs])
     model = job.load()
     destination.deliver(lambda: model.sensitivity(of, wrt, steady=steady, **run))

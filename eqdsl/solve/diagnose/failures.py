@@ -1,132 +1,128 @@
-"""Closes in on the time at which a run failed, and says why it did."""
+"""Says why the integrator could not go on."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Sequence
 
 import numpy as np
 
 from eqdsl.backend.compiled import CompiledSystem
-from eqdsl.base.arrays import Array, join
-from eqdsl.base.diagnostics import EqdslError
-from eqdsl.base.graphs import without
+from eqdsl.backend.scaled_dae import ScaledDae
+from eqdsl.base import limits
+from eqdsl.base.arrays import Values, join
+from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.compiler.undefined import undefined_value_error
 from eqdsl.ir.families import Family
-from eqdsl.ir.model import HORIZON, TIME, Kind
+from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.trajectory import Trajectory
-from eqdsl.solve.diagnose import checks as audit
-from eqdsl.solve.diagnose.undefined import undefined_value_error
-from eqdsl.solve.transient.run import Run
-from eqdsl.structure.sorting.blt import upstream
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
 
-PARTIAL = frozenset({"log", "log10", "sqrt", "pow", "div", "asin", "acos", "exp", "sinh", "cosh"})
-ROUNDS = 4
-DIVISIONS = 64
-MAX_STEPS = 1000  # in each
+LOOK_AHEAD = np.logspace(-12, -3, 10)  # shares of the run
+RUNAWAY_RATE = 1e5  # of a state, in multiples of its size within the length of the run
+RUNAWAY_GROWTH = 1e3
+MIN_FLIPS = 6  # of a switching function within the last steps, for it to be blamed
+
 JUMPS = "look for a jump that makes no event (sign, noEvent, or 'if' in a function), or loosen the tolerance"
+SLIDES = "replace the jump by a smooth function such as tanh, or switch with events and hysteresis"
 RUNS_AWAY = "look for a sign error, a missing loss, or a divisor that goes to zero"
 
 
-class Inspector:
-    """Looks for what the integrator does not see: a failed check, or an undefined value that no state needs."""
+class Diagnosis:
+    """`recent` holds the last steps that were taken, and ends where the run did."""
 
-    def __init__(self, run: Run, selected: Array | None) -> None:
-        self.run, compiled = run, run.compiled
-        key = ("risky", None if selected is None else selected.tobytes())
-        self.assignments, self.all, self.risky = compiled.kept(key, partial(_risky, compiled, run, selected))
+    def __init__(
+        self,
+        compiled: CompiledSystem,
+        dae: ScaledDae,
+        iteration: EventIteration,
+        assignments: Sequence[Family],
+        state_sizes: Values,
+    ) -> None:
+        self.compiled = compiled
+        self.symbols = compiled.symbols
+        self.dae = dae
+        self.iteration = iteration
+        self.assignments = assignments  # those whose values matter
+        self.state_sizes = state_sizes
 
-    def first_fault(self, trajectory: Trajectory, breaches: list[audit.Breach]) -> int | None:
-        rows = [breach.row for breach in breaches if breach.origin.role != "warning"]
-        if not np.isfinite(trajectory.evaluate(self.all, [0])).all():
-            return 0
-        if len(self.risky):
-            rows += np.flatnonzero(~np.isfinite(trajectory.evaluate(self.risky)).all(axis=0))[:1].tolist()
-        return min(rows, default=None)
+    def undefined(self, values: Values, time: float | None = None) -> EqdslError | None:
+        failure = _failure(values[TIME] if time is None else time)
+        return undefined_value_error(
+            self.assignments, self.dae.problem.blt.residuals, self.symbols, values.copy(), failure
+        )
 
-    def breaches(self, trajectory: Trajectory) -> list[audit.Breach]:
-        return audit.breaches(self.run.compiled.system.checks, self.run.symbols, trajectory)
-
-    def conclude(self, trajectory: Trajectory, bad: Trajectory | None) -> tuple[Trajectory, EqdslError | str]:
-        """The track up to its end, and the error or the message of terminate(). `bad` is the first faulty row."""
-        good, times = trajectory.take(slice(-1, None)), self.run.times
-        if len(trajectory) and not (bad and self.run.flow.margins and self._fatal(bad)):
-            following = times[min(np.searchsorted(times, good.time[0], side="right"), len(times) - 1)]
-            good, bad = self._close_in(good, bad, bad.time[0] if bad else following)
-            trajectory = trajectory.then(good) if good.time[0] > trajectory.time[-1] else trajectory
-        if not (bad and (breach := self._fatal(bad))):
-            return trajectory or bad or good, self._explain((bad or good).at(0))
-        if breach.origin.role == "terminate":
-            return trajectory.then(bad), breach.message
-        return trajectory.then(bad), audit.failure(breach, f"at t = {bad.time[0]:.6g} s")
-
-    def _fatal(self, trajectory: Trajectory) -> audit.Breach | None:
-        return next((breach for breach in self.breaches(trajectory) if breach.origin.role != "warning"), None)
-
-    def _close_in(self, good: Trajectory, bad: Trajectory | None, until: float) -> tuple[Trajectory, Trajectory | None]:
-        """The last instant at which all is well, and the first at which it is not, if that can be computed."""
-        for _ in range(ROUNDS):
-            if until - good.time[0] < 1e-9 * (abs(until) + self.run.settings.length):
-                break
-            times = np.linspace(good.time[0], until, DIVISIONS + 1)
-            segment = self.run.segment(good.at(0), times, most_steps=MAX_STEPS)
-            if isinstance(segment.stop, KeyboardInterrupt):
-                raise segment.stop
-            row = self.first_fault(segment.trajectory, self.breaches(segment.trajectory))
-            if row is None and (segment.stop or segment.is_complete and bad) or row == 0:
-                break
-            if row is None:  # if it got through this time, the fault lies just beyond
-                good = segment.trajectory.take(slice(-1, None))
-                until = good.time[0] + times[-1 if segment.is_complete else 1] - times[0]
-            else:
-                good, bad = segment.trajectory.take(slice(row - 1, row)), segment.trajectory.take(slice(row, row + 1))
-                until = bad.time[0]
-        return good, bad
-
-    def undefined(self, values: Array) -> EqdslError | None:
-        residuals = self.run.compiled.system.running.blt.residuals
-        return undefined_value_error(self.assignments, residuals, self.run.symbols, values.copy(), _failed(values))
-
-    def _explain(self, values: Array) -> EqdslError:
-        """Why the integrator cannot go on from these values: a little way ahead, something must give."""
-        compiled, symbols, instant = self.run.compiled, self.run.symbols, self.run.events.instant
-        states, rates = compiled.system.selection.states, compiled.rates(values)[0].copy()
-        if error := self.undefined(values):
+    def stuck(self, recent: Trajectory, start: Values) -> EqdslError:
+        """The steps became too short. A little way ahead, something must give."""
+        values = recent.at(-1)
+        time = values[TIME]
+        states = self.dae.states
+        error = self.undefined(values)
+        if error:
             return error
-        for step in values[HORIZON] * np.logspace(-12, -3, 10):
+        rates = self.compiled.rates(values)[0].copy()
+        for step in values[HORIZON] * LOOK_AHEAD:
             ahead = values.copy()
-            ahead[states], ahead[TIME] = values[states] + step * rates, values[TIME] + step
-            if not (error := self.undefined(ahead)) and not instant.solve(ahead):
-                error = instant.unsolved(ahead, _failed(values))
-            if error := error or self.undefined(ahead):
+            ahead[states] += step * rates
+            ahead[self.dae.inputs] += step * values[self.dae.slopes]
+            ahead[TIME] += step
+            error = self.undefined(ahead, time)
+            if not error and not self.iteration.solve(ahead):
+                error = self.iteration.unsolved(ahead, _failure(time))
+            error = error or self.undefined(ahead, time)
+            if error:
                 return error
         if not len(states):
-            return EqdslError(f"{_failed(values)}: an algebraic loop turns singular", symbols.flat.span, JUMPS)
-        return self._fastest(states, rates, values)
+            return EqdslError(f"{_failure(time)}: an algebraic loop turns singular", self.symbols.flat.span, JUMPS)
+        speeds = np.abs(rates) / (np.abs(values[states]) + self.state_sizes)
+        fastest = int(np.argmax(speeds))
+        state = states[fastest]
+        status = f"'{self.symbols.name(state)}' is {values[state]:.6g} and changes at {rates[fastest]:.3g} per second"
+        jump = self._restless_jump(recent)
+        if jump:
+            message = f"{_failure(time)}: the solver's steps became too small; {status}, and this jump keeps switching"
+            return EqdslError(message, jump, SLIDES)
+        size = abs(start[state]) + self.state_sizes[fastest]
+        has_grown = abs(values[state]) > RUNAWAY_GROWTH * size or abs(rates[fastest]) * values[HORIZON] > 1e7 * size
+        if speeds[fastest] * values[HORIZON] > RUNAWAY_RATE and has_grown:
+            return EqdslError(f"{_failure(time)}: the solution runs away; {status}", self._rate_span(state), RUNS_AWAY)
+        return EqdslError(
+            f"{_failure(time)}: the solver's steps became too small; {status}", self._rate_span(state), JUMPS
+        )
 
-    def _fastest(self, states: Array, rates: Array, values: Array) -> EqdslError:
-        symbols = self.run.symbols
-        inverse_step = np.abs(rates) / (np.abs(values[states]) + self.run.scales.states[: len(states)])
-        state, rate = states[np.argmax(inverse_step)], rates[np.argmax(inverse_step)]
-        origins = join([*(step.origins[step.targets == symbols.der[state]] for step in self.assignments), [~state]])
-        runs_away = inverse_step.max() * values[HORIZON] > 1e5
-        cause = "the solution runs away" if runs_away else "the solver's steps became too small"
-        status = f"'{symbols.name(state)}' is {values[state]:.6g} and changes at {rate:.3g} per second"
-        span = symbols.origin(origins[0]).span
-        return EqdslError(f"{_failed(values)}: {cause}; {status}", span, RUNS_AWAY if runs_away else JUMPS)
+    def step_limit(self, recent: Trajectory) -> EqdslError:
+        states = self.dae.states
+        limit = limits.limit("steps")
+        message = f"the simulation stops at t = {recent.time[-1]:.6g} s: it has reached the step limit"
+        message += f" of {limit:,} steps for a hundredth of the run"
+        span: Span | None = self.symbols.flat.span
+        if len(states):
+            series = recent.table[:, : len(states)]
+            travel = np.abs(np.diff(series, axis=0)).sum(axis=0) / (np.abs(series).max(axis=0) + self.state_sizes)
+            state = states[np.argmax(travel)]
+            message += f"; '{self.symbols.name(state)}' moves fastest"
+            span = self._restless_jump(recent) or self._rate_span(state)
+        remedy = (
+            "raise the limit with the environment variable EQDSL_MAX_STEPS, shorten the run, loosen the tolerance, "
+            "or leave the fastest motion out of the model"
+        )
+        return EqdslError(message, span, remedy)
+
+    def _restless_jump(self, recent: Trajectory) -> Span | None:
+        """The place of the kink or jump that the last steps crossed most often, if they kept crossing one."""
+        kinks = self.dae.switching.kinks
+        if not kinks:
+            return None
+        levels = recent.residuals(kinks)
+        flips = (levels[:, 1:] * levels[:, :-1] < 0).sum(axis=1)
+        if flips.max() < max(MIN_FLIPS, len(recent) / 20):
+            return None
+        return self.symbols.origin(join(family.origins for family in kinks)[flips.argmax()]).span
+
+    def _rate_span(self, state: int) -> Span | None:
+        rate = self.symbols.der[state]
+        origins = join([*(step.origins[step.targets == rate] for step in self.assignments), [~state]])
+        return self.symbols.origin(origins[0]).span
 
 
-def _failed(values: Array) -> str:
-    return f"the simulation fails at t = {values[TIME]:.6g} s"
-
-
-def _risky(compiled: CompiledSystem, run: Run, selected: Array | None) -> tuple[list[Family], Array, Array]:
-    """The steps that matter, what they compute, and what of that could turn undefined unseen."""
-    symbols, integrated = compiled.symbols, join(step.targets for step in run.flow.env.assignments)
-    assignments = compiled.system.running.between_events
-    if selected is not None:
-        assignments = upstream(compiled.assignments, [selected, integrated], len(symbols))[0]
-    risky = []
-    for step in assignments:
-        nodes = [node for node in step.definition.nodes() if node.op in PARTIAL]
-        slots = {i for node in nodes for i in (node.args[1] if node.op == "div" else node).slots}
-        risky.append(step.targets[(symbols.kind[step.symbols[:, list(slots)]] != Kind.PARAMETER).any(axis=1)])
-    return assignments, join(step.targets for step in assignments), without(join(risky), integrated)
+def _failure(time: float) -> str:
+    return f"the simulation fails at t = {time:.6g} s"

@@ -18,8 +18,8 @@ from eqdsl.compiler.case import Case
 from eqdsl.ir.families import Family
 from eqdsl.ir.model import HORIZON, TERMINAL, TIME, Kind, Origin
 from eqdsl.solve.nonlinear import initialization
-from eqdsl.solve.nonlinear.steady import initialise_patiently
 from eqdsl.solve.settings import Settings
+from eqdsl.solve.steady.start import find_start
 from eqdsl.solve.symbolic.open_case import Symbolic, for_a_run
 from eqdsl.structure.sorting.discrete import conditions_of
 from eqdsl.structure.symbols import Role, Symbols
@@ -86,7 +86,7 @@ def dae(case: Case, parameters: Array, outputs: Array) -> Dae:
         return [layout.get(vector, some) for some in (x, z, d)]
 
     values = symbolic.blank.copy()
-    initialise_patiently(case, values)
+    find_start(case, values)
     named = {key: [_quantity(symbols, symbol, values) for symbol in parts[key].tolist()] for key in "xzud"}
     with quiet():
         return Dae(

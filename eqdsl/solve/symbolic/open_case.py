@@ -12,44 +12,36 @@ import numpy as np
 from eqdsl.backend.graph import GraphEventIteration, Layout, touched
 from eqdsl.backend.instant import Kernels
 from eqdsl.backend.lowering import Environment, column
-from eqdsl.base.arrays import Array, join
-from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.arrays import SymbolIds, Values, join
 from eqdsl.compiler.case import Case
-from eqdsl.ir.model import INITIAL, Kind
-from eqdsl.solve.nonlinear.steady import initialise_patiently
-
-
-def refuse_fixed(case: Case, parameters: Array) -> None:
-    kinds = case.compiled.symbols.kind[parameters]
-    is_open = np.isin(kinds, (Kind.PARAMETER, Kind.INPUT)) & ~case.flat.flagged("constant")[parameters]
-    for symbol in parameters[~is_open | case.is_structural(parameters)][:1].tolist():
-        what = "decides the model's structure" if is_open[parameters == symbol][0] else "is not a parameter"
-        message = f"'{case.flat.name_of(symbol)}' {what}, so it cannot be varied continuously"
-        raise EqdslError(message, case.flat.variable(symbol).span, "choose a Real parameter; sweep the others")
-    if len(np.unique(parameters)) < len(parameters):
-        raise EqdslError("a parameter is named twice", None, "name each once")
+from eqdsl.ir.model import INITIAL
+from eqdsl.solve.steady.start import find_start
 
 
 class Symbolic:
-    def __init__(self, case: Case, parameters: Array, blank: Array, needed: Iterable[Any]) -> None:
+    def __init__(self, case: Case, parameters: SymbolIds, blank: Values, needed: Iterable[Any]) -> None:
         """`blank` holds the case's own values, and `needed` the symbols that will be read or written."""
-        self.case, self.blank, self.parameters = case, blank, np.asarray(parameters, int).ravel()
-        refuse_fixed(case, self.parameters)
+        self.case = case
+        self.blank = blank
+        self.parameters = np.asarray(parameters, int).ravel()
         self.layout = Layout(join([*needed, [INITIAL]]))
 
     @cached_property
-    def _following(self) -> tuple[Array, ca.Function]:
-        case, parameters = self.case, self.parameters
+    def _following(self) -> tuple[SymbolIds, ca.Function]:
+        """The symbols that change with the parameters, and a function for their values."""
+        case = self.case
+        parameters = self.parameters
         assignments = case.compiled_model.following(parameters, np.union1d(case.held, parameters))
         changed = np.intersect1d(join([parameters, *(step.targets for step in assignments)]), self.layout.symbols)
-        env, p = Environment(case.compiled.symbols, assignments, [changed]), ca.SX.sym("p", len(parameters))
+        env = Environment(case.compiled.symbols, assignments, [changed])
+        p = ca.SX.sym("p", len(parameters))
         env[env.reads] = column(self.blank[env.reads])
         env[parameters] = p
         env.run(env.assignments)
         return changed, ca.Function("parameters", [p], [env[changed]])
 
     @property
-    def changing(self) -> Array:
+    def changing(self) -> SymbolIds:
         """The parameters left open, and those that follow from them."""
         return self._following[0]
 
@@ -63,14 +55,14 @@ class Symbolic:
         return GraphEventIteration(kernels, self.layout, nominal)
 
     def initialise(self, vector: ca.MX) -> ca.MX:
-        """As `start.initialise` does, by continuation from the case's own start."""
+        """Solves the initial problem, by continuation from the case's own start."""
         solved = self.blank.copy()
-        initialise_patiently(self.case, solved)
+        find_start(self.case, solved)
         solved[INITIAL] = 1
         vector = self.instant(self.case.compiled.starting).reach(self.layout.put(vector, INITIAL, 1), solved)
         return self.layout.put(vector, INITIAL, 0)
 
 
-def for_a_run(case: Case) -> list[Array]:
+def for_a_run(case: Case) -> list[SymbolIds]:
     """The symbols that the start and the events need."""
     return [touched(case.compiled.starting), touched(case.compiled.running)]

@@ -2,186 +2,370 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend.graph import or_undefined
-from eqdsl.backend.kernel import exclusive, quiet
-from eqdsl.backend.lowering import column
-from eqdsl.backend.scaled_dae import RUNNING
-from eqdsl.backend.zero_crossings import NEVER, instant
-from eqdsl.base.arrays import Array, join
+from eqdsl.backend import zero_crossings
+from eqdsl.backend.direct import unit_grid
+from eqdsl.backend.graph import all_true, or_undefined
+from eqdsl.backend.graph_dae import SHRINK, GraphDae, GraphPlan, Probe
+from eqdsl.backend.kernel import Kernel, exclusive, quiet
+from eqdsl.backend.lowering import Environment, column
+from eqdsl.backend.switching import find_switching
+from eqdsl.base import limits
+from eqdsl.base.arrays import Indices, SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError, warn
+from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import HORIZON, TIME
+from eqdsl.results.simulation import Simulation
+from eqdsl.results.statistics import Reduction, Statistic, split_statistics
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
+from eqdsl.solve.symbolic.evidence import MAKE_EVENT, MOVING_JUMP, find_probe, moving_jump
 from eqdsl.solve.symbolic.open_case import Symbolic, for_a_run
-from eqdsl.solve.transient.events import PileUp
-from eqdsl.solve.transient.inputs import Segments
-from eqdsl.solve.transient.run import Run, integrate, unit_grid
+from eqdsl.solve.symbolic.transition import GraphInputs, Transition
+from eqdsl.solve.transient.outcome import PileUp
+from eqdsl.solve.transient.run import Run
+from eqdsl.solve.transient.simulate import pilot
+from eqdsl.structure.sorting.discrete import with_role
+
+PILOT_INTERVALS = 64
+SMALL = 50  # states and tears, up to which every safeguard is cheap
+MIN_STEP_LIMIT = 20_000  # between two times of the grid
+EVENTS_PER_CYCLE = 20
 
 
 @exclusive()
 def trajectory_function(
-    case: Case, parameters: Array, outputs: Array, settings: Settings, controls: bool = False
+    case: Case,
+    parameters: SymbolIds,
+    outputs: SymbolIds,
+    settings: Settings,
+    controls: bool = False,
+    *,
+    statistics: Sequence[Statistic] = (),
+    simulation: Simulation | None = None,
+    search: bool = False,
 ) -> ca.Function:
-    """p -> y, or (p, u) -> y with the inputs constant over each interval.
+    """p -> y, or (p, u) -> y with the inputs constant over each interval. y has a column for each output time.
+
+    Each statistic adds a row below the outputs. An integral or a mean runs from the start. A maximum or a minimum is
+    taken over one output interval: at its end, and on both sides of the events and the inputs' knots within it.
 
     y is NaN where an assert fails, and stands still after terminate(). If an optimization class's startTime or
     finalTime is among the parameters, the output times stretch with it.
+
+    The function is built to suit an ordinary run, which is `simulation` if that is given. For a `search`, which calls
+    it many times, it gets only those safeguards that this run shows a need for.
     """
+    if settings.initial is not None:
+        remedy = "write the start as initial equations, such as der(x) = 0 for a steady one"
+        raise EqdslError("a run that is differentiated starts from the model's own conditions", None, remedy)
     settings = settings.resolved(case.flat)
-    run, segment = integrate(case, settings)  # for the sizes of the states
-    if isinstance(segment.stop, PileUp):
-        raise segment.stop
-    with quiet():
-        return TrajectoryGraph(
-            run, parameters, np.asarray(outputs, int).ravel(), controls and len(case.inputs) > 0
-        ).build(controls)
+    parameters = np.asarray(parameters, int).ravel()
+    run = simulation.run if simulation else None
+    if run is None:
+        times = np.linspace(settings.start_time, settings.stop_time, PILOT_INTERVALS + 1)
+        run = pilot(case, replace(settings, times=np.unique(times)))
+    if isinstance(run.evidence.error, PileUp):
+        raise run.evidence.error
+    graph = TrajectoryGraph(run, settings, parameters, np.asarray(outputs, int).ravel(), statistics, controls)
+    span = moving_jump(run, parameters, graph.integrands)
+    if span:
+        warn(MOVING_JUMP, span, MAKE_EVENT)
+    is_cheap = not search and len(run.dae.states) + len(run.dae.tears) <= SMALL
+    probe = find_probe(run, np.append(parameters, case.inputs) if graph.is_controlled else parameters, is_cheap)
+    with stage("building the differentiable simulation"), quiet():
+        function = graph.build(probe, is_cheap)
+        if probe and run.evidence.is_complete and not graph.has_value(function):
+            logger.info("retry: without derivatives beside the states, since they cannot be integrated")
+            function = graph.build(None, is_cheap)
+    return function
+
+
+def named_trajectory_function(
+    case: Case, parameters: SymbolIds, names: Sequence[str], settings: Settings
+) -> ca.Function:
+    """With a row for each of the names, in their order. They may be patterns, integrals or means."""
+    outputs: list[int] = []
+    statistics: list[Statistic] = []
+    is_statistic: list[bool] = []
+    for name in names:
+        ordinary, found = split_statistics(case.flat, [name])
+        if any(statistic.is_extreme for statistic in found.values()):
+            message = f"'{name}' is one number for the whole run, and this function gives results at the output times"
+            raise EqdslError(message, case.flat.span, "use sensitivity for its derivatives")
+        symbols = case.flat.select(ordinary)[1].tolist()
+        outputs += symbols
+        statistics += found.values()
+        is_statistic += [bool(found)] * (len(symbols) + len(found))
+    function = trajectory_function(case, parameters, np.array(outputs, int), settings, statistics=statistics)
+    if not statistics:
+        return function
+    rows = np.argsort(np.argsort(is_statistic, kind="stable"))
+    p = ca.MX.sym("p", len(parameters))
+    return ca.Function("simulate", [p], [function(p)[rows.tolist(), :]], ["p"], ["y"])
 
 
 class TrajectoryGraph:
-    def __init__(self, run: Run, parameters: Array, outputs: Array, controlled: bool) -> None:
-        case, compiled, settings = run.case, run.compiled, run.settings
-        self.case, self.settings, self.outputs = case, settings, compiled.outputs(outputs)
-        self.errors, self.endings = compiled.verdicts("error"), compiled.verdicts("terminate")
-        self.flow = flow = compiled.flow(controlled or bool(run.segments), watched=self.endings.function.nnz_out(0) > 0)
-        self.grid = unit_grid(np.union1d(settings.times, [settings.start_time]))
-        self.u = ca.MX.sym("u", len(case.inputs), len(settings.times) - 1 if controlled else 0)
-        self.segments, self.controlled = run.segments, controlled
+    def __init__(
+        self,
+        run: Run,
+        settings: Settings,
+        parameters: SymbolIds,
+        outputs: SymbolIds,
+        statistics: Sequence[Statistic],
+        controls: bool,
+    ) -> None:
+        case = run.case
+        compiled = run.compiled
+        self.run = run
+        self.case = case
+        self.settings = settings
+        self.statistics = statistics
+        self.takes_controls = controls
+        self.is_controlled = controls and len(case.inputs) > 0
+        self.dae = compiled.dae(self.is_controlled or run.table is not None)
+        self.times = np.union1d(settings.times, [settings.start_time])
+        self.shares = np.append(0, unit_grid(self.times))
+        extremes = [statistic for statistic in statistics if statistic.is_extreme]
+        self.integrands = [statistic.quantity() for statistic in statistics if not statistic.is_extreme]
+        self.outputs = compiled.outputs(outputs)
+        self.peaks = self._peaks_kernel(extremes)
+        self.errors = compiled.verdicts("error")
+        self.unknowns = compiled.outputs(self.dae.unknowns)
         design = case.flat.design
-        self.ends = join([[design.start_time, design.final_time]] if design else [])
-        # A model with discrete variables may catch its own last bounce.
-        self.may_fall = bool(compiled.system.running.reinits and compiled.system.running.relations)
-        self.may_fall &= not len(compiled.visible_discretes)
-        probes = (compiled.rates, compiled.running.recall) if self.may_fall else ()
-        reads = [kernel.reads for kernel in (self.outputs, self.errors, self.endings, *probes)]
-        needed = [
-            *for_a_run(case),
-            *reads,
-            flow.constants,
-            flow.states,
-            flow.tears,
-            flow.held,
-            self.ends,
-            [TIME, HORIZON],
-        ]
-        blank = initialization.blank(case, compiled.symbols, settings.start_time, settings.length)
-        run.events.load_inputs(blank)
-        self.symbolic = Symbolic(case, parameters, blank, needed)
-        self.layout, self.instant = self.symbolic.layout, self.symbolic.instant(compiled.running)
-        sizes, *others = run.scales.at(run.values)
-        extra = np.ones(len(flow.states) - len(run.flow.states))  # the controls
-        self.scales = flow.scales(np.insert(sizes, len(run.flow.states), extra), *others)
-        self.sizes = [column(part) for part in np.split(self.scales, np.cumsum([len(flow.states), len(flow.tears)]))]
+        self.period = join([[design.start_time, design.final_time]] if design else [])
+        self.blank = initialization.blank(case, compiled.symbols, settings.start_time, settings.length)
+        run.new_events().load_inputs(self.blank)
+        self.parameters = parameters
 
-    def build(self, controls: bool) -> ca.Function:
-        layout, flow, settings = self.layout, self.flow, self.settings
-        p = ca.MX.sym("p", len(self.symbolic.parameters))
-        vector = self.symbolic.vector(p)
-        first, length = self._period(vector)
-        vector = self._load_inputs(layout.put(vector, TIME, first), first, length, ca.vec(self.u))
-        vector = self.instant.settle(self.instant.recall(self.symbolic.initialise(vector)))
-        x, z = self._pack(vector, 0)
-        if len(self.grid):
-            parts = flow.parameters(
-                first, length, settings.absolute_tolerance, self.scales, layout.get(vector, flow.constants)
-            )
-            spare = ca.vertcat(vector, ca.vec(self.u)) if flow.has_events else ca.MX(0, 1)
-            transition = self._transition() if flow.has_events else None
-            tolerances = settings.rtol, settings.absolute_tolerance
-            integrator = flow.integrator("rosenbrock", self.grid, *tolerances, transition, spare.numel())
-            later = integrator(x0=x, z0=z, p=ca.vertcat(*parts, spare))
-            x, z = ca.horzcat(x, later["xf"]), ca.horzcat(z, later["zf"])
-        shares = np.append(0, self.grid)
-        y = self._outputs(vector, first + length * ca.fmin(ca.DM(shares).T, x[-1, :]), x, z)[:, -len(settings.times) :]
-        u = self.u if self.controlled else ca.MX.sym("u", 0, len(settings.times) - 1)
-        return ca.Function("simulate", [p, u][: 1 + controls], [y], ["p", "u"][: 1 + controls], ["y"])
+    def _peaks_kernel(self, extremes: Sequence[Statistic]) -> Kernel:
+        """The quantities whose extremes are wanted, each with the sign that makes its extreme a maximum."""
+        families = [statistic.quantity() for statistic in extremes]
+        env = Environment(self.run.symbols, self.run.compiled.assignments, (family.symbols for family in families))
+        signs = column(np.array([_sign(statistic) for statistic in extremes]))
+        return Kernel("peaks", env.reads, env.open(), [signs * env.values(families)])
 
-    def _period(self, vector: ca.MX) -> tuple[ca.MX, ca.MX]:
-        settings, case = self.settings, self.case
-        if len(self.ends) and np.allclose(case.values[self.ends], [settings.start_time, settings.stop_time], 1e-12, 0):
-            first, last = ca.vertsplit(self.layout.get(vector, self.ends))
-            if np.isin(self.ends, self.symbolic.changing).any():
-                return first, last - first
-        return ca.MX(settings.start_time), ca.MX(settings.length)
+    @cached_property
+    def _stretches(self) -> bool:
+        """Whether the start or the end of the run is among the parameters."""
+        settings = self.settings
+        if not len(self.period) or not np.allclose(
+            self.case.values[self.period], [settings.start_time, settings.stop_time], 1e-12, 0
+        ):
+            return False
+        return bool(len(Symbolic(self.case, self.parameters, self.blank, [self.period]).changing))
 
-    def _load_inputs(self, vector: ca.MX, first: ca.MX, length: ca.MX, u: ca.MX) -> ca.MX:
-        """Starts the segment of the inputs' table that holds now."""
-        layout, inputs, segments = self.layout, self.case.inputs, self.segments
-        if self.controlled:
-            knots = ca.vertcat(-NEVER, first + length * column(self.grid[:-1]), NEVER)
-            segments = Segments(knots, u.reshape(self.u.shape), np.zeros(self.u.shape))
-        if segments is None:
-            return vector
-        time, knots = layout.get(vector, TIME), ca.MX(segments.knots)
-        k = ca.sum1(knots <= time + instant(time, layout.get(vector, HORIZON))) - 1
-        rows = k * len(inputs) + column(np.arange(len(inputs)))
-        level, slope = (ca.vec(ca.densify(ca.MX(table)).nz[rows]) for table in (segments.levels, segments.slopes))
-        loaded = ca.vertcat(level + slope * (time - knots.nz[k]), slope, knots.nz[k + 1])
-        symbols, problem = self.case.compiled.symbols, self.case.compiled.system.running
-        return layout.put(vector, join([inputs, symbols.der[inputs], [problem.next_knot]]), loaded)
+    def _needs_events(self, can_end: bool) -> bool:
+        """The inputs alone need them only where a step has to be iterated, or where their knots move along the grid."""
+        problem = self.dae.problem
+        table = self.run.table
+        if len(problem.relation_symbols) or can_end:
+            return True
+        if not len(self.dae.inputs):
+            return False
+        if table is not None and not self.is_controlled and self._stretches:
+            return True
+        has_steps = table is None or table.is_step.any() or len(self.run.compiled.slopes_in_use) > 0
+        return bool(has_steps and (len(self.dae.tears) or len(problem.discretes)))
 
-    def _pack(self, vector: ca.MX, now: ca.MX | float) -> tuple[ca.MX, ca.MX]:
-        layout, flow = self.layout, self.flow
-        goes_on = ca.mmin(ca.vertcat(layout.call(self.endings, vector)[0], 1))
-        states = layout.get(vector, flow.states) / self.sizes[0]
-        x = ca.vertcat(states, layout.get(vector, flow.held), ca.if_else(goes_on, RUNNING, now))
-        return x, layout.get(vector, flow.tears) / self.sizes[1]
+    def _plan(self, probe: Probe | None, is_cheap: bool) -> GraphPlan:
+        run = self.run
+        dae = self.dae
+        symbols = run.symbols
+        rows = run.outputs
+        endings = with_role(dae.system.checks, symbols, "terminate")
+        families = dae.problem.blt.residuals + self.integrands
+        switching = find_switching(symbols, run.compiled.assignments, families, [dae.rates])
+        if dae.problem.relations:
+            switching = switching.with_features_of(dae.switching)
+        determinants = None
+        determinant_sizes = np.empty(0)
+        if is_cheap or (run.scales.tear_factors < 1).any():
+            determinant_sizes = np.abs(run.compiled.running.determinants(run.values)[0])
+            if len(determinant_sizes) and determinant_sizes.all() and not run.evidence.has_singular_point:
+                determinants = run.compiled.running.determinants
+        return GraphPlan(
+            rtol=self.settings.rtol,
+            atol=self.settings.absolute_tolerance,
+            sizes=run.scales.sizes(),
+            has_events=self._needs_events(bool(endings)),
+            can_end=bool(endings),
+            endings=zero_crossings.margins(endings, symbols),
+            integrands=self.integrands,
+            integral_sizes=_sizes(rows.residuals(self.integrands)) * self.settings.length / PILOT_INTERVALS,
+            peaks=self.peaks.function.nnz_out(0),
+            probe=probe,
+            switching=switching,
+            level_sizes=_sizes(rows.residuals(switching.levels)),
+            follows_all_kinks=is_cheap or run.evidence.missed_steps > 0,
+            determinants=determinants,
+            determinant_sizes=determinant_sizes,
+            cycles=max(1, run.evidence.events / EVENTS_PER_CYCLE),
+        )
 
-    def _unpack(self, vector: ca.MX, time: ca.MX, x: ca.MX, z: ca.MX) -> ca.MX:
-        flow, count = self.flow, len(self.flow.states)
-        states, held, _ = ca.vertsplit(x, [0, count, flow.size - 1, flow.size])
-        values = ca.vertcat(time, states * self.sizes[0], flow.rounded(held), z * self.sizes[1])
-        return self.layout.put(vector, join([[TIME], flow.states, flow.held, flow.tears]), values)
+    def build(self, probe: Probe | None, is_cheap: bool) -> ca.Function:
+        plan = self._plan(probe, is_cheap)
+        logger.info(
+            "differentiable simulation: events %s, derivatives beside the states %s", plan.has_events, bool(probe)
+        )
+        dae = self.dae
+        compiled = self.run.compiled
+        self.graph_dae = GraphDae(dae, plan)
+        kernels = [self.outputs, self.peaks, self.errors, self.unknowns, *Transition.kernels(compiled, plan)]
+        needed = [*for_a_run(self.case), *(kernel.reads for kernel in kernels), self.graph_dae.lowered.constants]
+        needed += [dae.stored, self.period, np.array([TIME, HORIZON])]
+        symbolic = Symbolic(self.case, self.parameters, self.blank, needed)
+        self.layout = symbolic.layout
+        iteration = symbolic.instant(compiled.running)
 
-    def _transition(self) -> ca.Function:
-        flow, own = self.flow, self.flow.problem["p"].numel()
-        sizes = {
-            "index": 1,
-            "t": 1,
-            "x": flow.size,
-            "z": len(flow.tears),
-            "p": own + len(self.layout) + self.u.numel(),
-            "u": 0,
-        }
-        arguments = {name: ca.MX.sym(name, size) for name, size in sizes.items()}
-        t, p = arguments["t"], arguments["p"]
-        _, vector, u = ca.vertsplit(p, [0, own, own + len(self.layout), p.numel()])
-        vector = self.instant.recall(self._unpack(vector, p[0] + t * p[1], arguments["x"], arguments["z"]))
-        vector = self.instant.settle(self._load_inputs(vector, p[0], p[1], u))
-        x, z = self._pack(vector, t)
-        x = or_undefined(self._gets_clear(vector), x) if self.may_fall else x
-        x = or_undefined(ca.mmin(ca.vertcat(self.layout.call(self.errors, vector)[0], 1)), x)
-        return ca.Function("transition", list(arguments.values()), [x, z], list(arguments), ["post_x", "post_z"])
+        p = ca.MX.sym("p", len(self.parameters))
+        u = ca.MX.sym("u", len(self.case.inputs), len(self.settings.times) - 1)
+        vector = symbolic.vector(p)
+        start = ca.MX(self.settings.start_time)
+        length = ca.MX(self.settings.length)
+        if self._stretches:
+            start, end = ca.vertsplit(self.layout.get(vector, self.period))
+            length = end - start
+        self.inputs = GraphInputs(
+            dae, self.layout, self.run.table, self.shares, u.shape if self.is_controlled else None
+        )
+        controls = ca.vec(u) if self.is_controlled else ca.MX(0, 1)
+        vector = self.inputs.load(self.layout.put(vector, TIME, start), start, length, controls)
+        vector = iteration.settle(iteration.recall(symbolic.initialise(vector)))
+        self.transition = Transition(compiled, self.graph_dae, iteration, self.inputs, self.unknowns, self.peaks)
+        y = self._integrate(vector, start, length, controls)[:, -len(self.settings.times) :]
+        if self.takes_controls:
+            return ca.Function("simulate", [p, u], [y], ["p", "u"], ["y"])
+        return ca.Function("simulate", [p], [y], ["p"], ["y"])
 
-    def _gets_clear(self, vector: ca.MX) -> ca.MX:
-        """False after a rebound too weak to undo its relation, where a simulation says that events accumulate."""
-        layout, compiled = self.layout, self.case.compiled
-        now, moving = ca.SX.sym("v", len(layout)), np.append(compiled.system.selection.states, TIME)
+    def has_value(self, function: ca.Function) -> bool:
+        """At the case's own parameters."""
+        arguments = [self.run.values[self.parameters]]
+        if self.takes_controls:
+            arguments.append(np.tile(self.run.values[self.case.inputs, np.newaxis], function.size2_in(1)))
+        try:
+            return bool(np.isfinite(function.call(arguments)[0].full()).all())
+        except RuntimeError as error:
+            if "KeyboardInterrupt" in str(error):
+                raise KeyboardInterrupt from None
+            return False
 
-        def ahead(step: ca.SX, rates_at: ca.SX) -> ca.SX:
-            rates = ca.vertcat(layout.call(compiled.rates, rates_at)[0], 1)
-            return layout.put(now, moving, layout.get(now, moving) + step * rates)
+    def _integrate(self, vector: ca.MX, start: ca.MX, length: ca.MX, controls: ca.MX) -> ca.MX:
+        graph_dae = self.graph_dae
+        plan = graph_dae.plan
+        grid = self.shares
+        groups: Indices = np.empty(0, int)
+        arguments = {}
+        if not plan.has_events:
+            # Where the polynomials of long steps were wrong, every output time ends a step.
+            stops = self.run.evidence.bent_steps > 0
+            grid, groups, arguments["u"] = self.inputs.intervals(self.settings, controls, stops)
+        x, z = self.transition.first_state(vector)
+        if len(grid) > 1:
+            constants = self.layout.get(vector, graph_dae.lowered.constants)
+            p = ca.vertcat(start, length, plan.sizes.parameters(SHRINK), constants)
+            transition = None
+            if plan.has_events:
+                p = ca.vertcat(p, vector, controls)
+                transition = self.transition.function(self.shares, controls.numel())
+            max_steps = max(MIN_STEP_LIMIT, 100 * limits.limit("steps") // len(grid))
+            if len(self.dae.tears) and plan.switching.kinks:  # the solver may crawl there, and should give up soon
+                max_steps //= 10
+            later = graph_dae.integrator(grid[1:], groups.tolist(), max_steps, transition)(x0=x, z0=z, p=p, **arguments)
+            x = ca.horzcat(x, later["xf"])
+            z = ca.horzcat(z, later["zf"])
+        return self._results(vector, start, length, grid, x, z, controls)
 
-        def distances(values: ca.SX) -> ca.SX:
-            return layout.call(compiled.running.recall, values)[1]
+    def _results(
+        self, vector: ca.MX, start: ca.MX, length: ca.MX, grid: Values, x: ca.MX, z: ca.MX, controls: ca.MX
+    ) -> ca.MX:
+        """From the integrator's states at the times of its grid."""
+        graph_dae = self.graph_dae
+        parts = graph_dae.x_parts.split(x)
+        shares = ca.DM(grid).T
+        if graph_dae.plan.can_end:
+            shares = ca.if_else(parts["has_ended"] > 0.5, parts["end"], shares)
+        times = start + length * shares
+        columns = np.searchsorted(grid, self.shares)
+        constants, at_one_time = self._output_function()
+        given = [self.layout.get(vector, constants), times, x, z]
+        inputs_before, inputs_after = self.inputs.on_grid(self.settings, grid, controls, graph_dae.plan.has_events)
+        if not graph_dae.plan.peaks:
+            given = [given[0], *(series[:, columns.tolist()] for series in (*given[1:], inputs_after))]
+            y, _, determinants = at_one_time.map(len(columns))(*given)
+            peaks = ca.MX(0, len(columns))
+        else:
+            y, peaks, determinants = at_one_time.map(len(grid))(*given, inputs_after)
+            y = y[:, columns.tolist()]
+            if graph_dae.plan.has_events:
+                is_current = ca.fabs(parts["peak_interval"] - ca.DM(columns).T) < 0.5
+                peaks = ca.if_else(ca.repmat(is_current, peaks.size1(), 1), ca.fmax(peaks, parts["peaks"]), peaks)
+            else:
+                peaks = _highest(ca.fmax(peaks, at_one_time.map(len(grid))(*given, inputs_before)[1]), columns)
+        integrals = parts["integrals"][:, columns.tolist()] * ca.repmat(
+            column(graph_dae.plan.integral_sizes * SHRINK), 1, len(columns)
+        )
+        y = ca.vertcat(y, *self._statistic_rows(peaks, integrals, length))
+        if determinants.size1() and not graph_dae.plan.has_events:
+            on_branch = ca.vec(determinants * ca.repmat(determinants[:, 0], 1, determinants.size2())) >= 0
+            y = or_undefined(all_true(on_branch), y)
+        return y
 
-        _, distance, band = layout.call(compiled.running.recall, now)
-        probe = 1e-8 * self.settings.length
-        speed = (distance - distances(ahead(probe, now))) / probe
-        is_returning = (distance < 100 * band) * (speed * probe > 1e-4 * band)
-        step = ca.mmax(ca.if_else(is_returning, 20 * (distance + band) / speed, 0))
-        is_stuck = is_returning * (distances(ahead(step, ahead(step / 2, now))) > 0)
-        return ca.Function("gets_clear", [now], [ca.sum1(is_stuck) == 0])(vector)
+    def _statistic_rows(self, peaks: ca.MX, integrals: ca.MX, length: ca.MX) -> list[ca.MX]:
+        peak_rows = iter(ca.vertsplit(peaks))
+        integral_rows = iter(ca.vertsplit(integrals))
+        elapsed = length * ca.DM(np.where(self.shares > 0, self.shares, 1)).T
+        rows = []
+        for statistic in self.statistics:
+            if statistic.is_extreme:
+                rows.append(_sign(statistic) * next(peak_rows))
+            elif statistic.reduction is Reduction.MEAN:
+                rows.append(next(integral_rows) / elapsed)
+            else:
+                rows.append(next(integral_rows))
+        return rows
 
-    def _outputs(self, vector: ca.MX, times: ca.MX, x: ca.MX, z: ca.MX) -> ca.MX:
-        """Only the constants that the outputs read are passed for each time."""
-        layout, flow = self.layout, self.flow
-        reads = np.union1d(self.outputs.reads, self.errors.reads)
-        constants = np.setdiff1d(reads, join([[TIME], flow.states, flow.held, flow.tears]))
-        given = [ca.SX.sym("given", size) for size in (len(constants), 1, flow.size, len(flow.tears))]
-        values = self._unpack(layout.put(ca.SX.zeros(len(layout)), constants, given[0]), *given[1:])
-        holds = ca.mmin(ca.vertcat(layout.call(self.errors, values)[0], 1))
-        at_one_time = ca.Function("at", given, [or_undefined(holds, layout.call(self.outputs, values)[0])])
-        return at_one_time.map(times.numel())(layout.get(vector, constants), times, x, z)
+    def _output_function(self) -> tuple[SymbolIds, ca.Function]:
+        """The constants that the results read, and a function of them and of one time of the grid."""
+        layout = self.layout
+        dae = self.dae
+        graph_dae = self.graph_dae
+        determinants = graph_dae.plan.determinants
+        kernels = [self.outputs, self.peaks, self.errors, *([determinants] if determinants else [])]
+        driven = np.empty(0, int) if graph_dae.plan.has_events else np.append(dae.inputs, dae.slopes)
+        moving = dae.stored if graph_dae.plan.has_events else np.append(dae.moving, dae.slopes)
+        constants = np.setdiff1d(join(kernel.reads for kernel in kernels), np.append(moving, TIME))
+        sizes = (len(constants), 1, graph_dae.x_parts.size, graph_dae.z_parts.size, len(driven))
+        given = [ca.SX.sym("given", size) for size in sizes]
+        values = layout.put(ca.SX.zeros(len(layout)), np.append(constants, driven), ca.vertcat(given[0], given[4]))
+        values = self.transition.unpack(values, *given[1:4])
+        holds = all_true(layout.call(self.errors, values)[0])
+        results = [or_undefined(holds, layout.call(kernel, values)[0]) for kernel in (self.outputs, self.peaks)]
+        results.append(layout.call(determinants, values)[0] if determinants else ca.SX(0, 1))
+        return constants, ca.Function("at", given, results)
+
+
+def _sign(statistic: Statistic) -> int:
+    return -1 if statistic.reduction is Reduction.MIN else 1
+
+
+def _sizes(series: Values) -> Values:
+    """The largest size in each row, or 1 where there is none."""
+    largest = np.nan_to_num(np.abs(series), nan=0, posinf=0).max(axis=1)
+    return np.where(largest > 0, largest, 1)
+
+
+def _highest(series: ca.MX, columns: Indices) -> ca.MX:
+    """For each of these columns, the maximum over it and those since the one before."""
+    firsts = np.append(0, columns[:-1] + 1)
+    highest = series[:, columns.tolist()]
+    for offset in range((columns - firsts).max()):
+        highest = ca.fmax(highest, series[:, np.minimum(firsts + offset, columns).tolist()])
+    return highest

@@ -1,158 +1,166 @@
-"""Carries out events for the integrator, records them, and notices when they pile up."""
+"""Carries out events, records them, and notices when they pile up. The rules are in backend/event_policy.py."""
 
 from __future__ import annotations
 
 from collections import Counter, deque
-from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.backend import zero_crossings
+from eqdsl.backend import event_policy as policy
+from eqdsl.backend.compiled import CompiledSystem
+from eqdsl.backend.scaled_dae import ScaledDae
 from eqdsl.base import limits
-from eqdsl.base.arrays import Array, join
-from eqdsl.base.diagnostics import EqdslError
-from eqdsl.compiler.case import Case
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.ir.model import HORIZON, TIME, Kind
-from eqdsl.solve.nonlinear.initialization import instant
-from eqdsl.solve.transient.inputs import Segments
+from eqdsl.results.signals import InputTable
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
+from eqdsl.solve.transient.outcome import EventRecord, accumulation_error, chatter_error, crowd_error
 
-CROWD = 1000  # this many state events within CROWDED of the run would never end
-CROWDED = 1e-5
-PROBE_EVERY = 20  # flips of one relation between tests for sliding
-ACCUMULATE = "give the model a state of rest, such as a mode in which it sticks, or stop before this time"
-CHATTER = "add hysteresis, or replace the switch by a smooth function such as tanh"
-
-
-class EventRecord(NamedTuple):
-    time: float
-    before: Array  # the stored symbols
-    after: Array
-    causes: Array  # the relations that changed
-    is_coincidence: bool
-
-
-class PileUp(EqdslError):
-    time = 0.0
+PROBE_EVERY = 20  # flips of a relation that changes nothing visible, between two tests for chatter
 
 
 class Events:
-    def __init__(self, case: Case, stored: Array, segments: Segments | None) -> None:
-        self.compiled, self.stored, self.segments, self.inputs = case.compiled, stored, segments, case.inputs
-        self.problem, self.symbols = self.compiled.system.running, self.compiled.symbols
-        self.instant = instant(self.compiled, self.compiled.running)
-        self.states = self.compiled.system.selection.states
+    """The events of one run."""
+
+    def __init__(
+        self, compiled: CompiledSystem, dae: ScaledDae, iteration: EventIteration, table: InputTable | None
+    ) -> None:
+        self.compiled = compiled
+        self.dae = dae
+        self.problem = dae.problem
+        self.symbols = dae.symbols
+        self.iteration = iteration
+        self.table = table
         self.relations = join(family.targets for family in self.problem.relations)
-        self.slopes = self.compiled.slopes_in_use
-        self.echoes: list[int] = []  # relations that the last event sent straight back
-        self.least_step = 1e-9 * np.abs(segments.levels).max(axis=1) if segments else 0  # less is rounding
-        self.jumps: list[EventRecord] = []
-        self.flips: Counter[int] = Counter()
-        self.sliding: Counter[int] = Counter()
-        self.recent: deque[float] = deque(maxlen=CROWD)
-        self.rebounds: dict[int, float] = {}  # relations that a reinit sent back, and when
+        self.records: list[EventRecord] = []
+        self.next_time = policy.NEVER  # at which a relation on time alone changes
+        self._echoes: list[int] = []  # relations that the last event sent straight back
+        self._flips: Counter[int] = Counter()
+        self._returns: Counter[int] = Counter()
+        self._recent: deque[float] = deque(maxlen=policy.CROWD)
+        self._rebounds: dict[int, float] = {}  # relations that a reinit sent back, and when
 
-    def lookahead(self, values: Array) -> float:
-        return float(zero_crossings.instant(values[TIME], values[HORIZON]))
+    def load_inputs(self, values: Values) -> None:
+        """Sets the inputs, their slopes and the next knot to those that hold from now on."""
+        if self.table:
+            interval = self.table.interval(values[TIME] + policy.instant(values[TIME], values[HORIZON]))
+            values[self.dae.inputs] = self.table.inputs(interval, values[TIME])
+            values[self.dae.slopes] = self.table.slopes[:, interval]
+            values[self.problem.next_knot] = self.table.knots[interval + 1]
 
-    def load_inputs(self, values: Array) -> None:
-        if self.segments:
-            loaded = self.segments.at(values[TIME], self.lookahead(values))
-            values[self.inputs], values[self.symbols.der[self.inputs]], values[self.problem.next_knot] = loaded
+    def look_ahead(self, values: Values) -> None:
+        """Finds `next_time`."""
+        if self.problem.timed_relations:
+            without_knots = values.copy()
+            without_knots[self.problem.next_knot] = policy.NEVER
+            self.next_time = float(self.compiled.running.next_time(without_knots)[0][0])
 
-    def next_time(self, values: Array) -> float:
-        """Of the next event that is known in advance."""
-        values = values.copy()
-        self.instant.recall(values)
-        return float(self.compiled.running.advance(values)[2][0])
-
-    def happen(self, values: Array, is_forced: bool = False) -> None:
-        """Turns the values just before an event into those just after it. Start and end are forced events."""
-        is_timed = not is_forced and abs(values[TIME] - self.instant.next_time) <= self.lookahead(values)
-        values[TIME] = self.instant.next_time if is_timed else values[TIME]
-        before, echoes, self.echoes = values.copy(), self.echoes, []
-        distances, bands = self.instant.recall(values)
-        self.refuse_fall(distances, bands)
+    def happen(self, values: Values, is_timed: bool = False, is_forced: bool = False) -> None:
+        """Turns the values just before an event into those just after it. The start and the end are forced events."""
+        before = values.copy()
+        echoes = self._echoes
+        self._echoes = []
+        distances, bands = self.iteration.recall(values)
+        self._refuse_fall(distances, bands)
         self.load_inputs(values)
-        self.instant.settle(values, f"the event at t = {values[TIME]:.9g} s cannot be resolved")
-        changed, inputs = values != before, self.inputs
-        was_reset, crossed = (
-            changed[self.states].any(),
-            np.flatnonzero(changed[self.relations] & (distances < bands)),
-        )
-        stepped = self.segments and (np.abs(values[inputs] - before[inputs]) > self.least_step).any()
-        stepped = stepped or changed[self.slopes].any()
-        if was_reset or stepped or changed[self.problem.discretes].any():
-            causes = self.problem.relation_symbols[changed[self.problem.relation_symbols]]
-            is_coincidence = not is_forced and is_timed + len(set(self._subjects(crossed))) > 1
-            causes = self._due(before) if is_timed and not len(causes) else causes
-            jump = EventRecord(values[TIME], before[self.stored], values[self.stored], causes, is_coincidence)
-            is_seen = was_reset or changed[self.compiled.visible_discretes].any()
-            self._record(jump, not is_seen and not is_timed and crossed.tolist() == echoes != [])
-            self._watch(values, crossed, was_reset, is_seen)
-        if not is_timed:
-            self._refuse_crowd(values, int(np.argmin(distances / bands)) if len(distances) else None)
+        self.iteration.settle(values, f"the event at t = {values[TIME]:.9g} s cannot be resolved")
+        self.look_ahead(values)
+        changed = values != before
+        was_reset = bool(changed[self.dae.states].any())
+        if was_reset or changed[self.problem.discretes].any() or self._has_stepped(before, values):
+            crossed = np.flatnonzero(changed[self.relations] & (distances < bands))
+            is_seen = was_reset or bool(changed[self.compiled.visible_discretes].any())
+            if echoes and crossed.tolist() == echoes and not is_seen and not is_timed:
+                self._merge_echo(values)
+            else:
+                is_coincidence = not is_forced and is_timed + self.count_subjects(crossed) > 1
+                self._record(before, values, is_timed, is_coincidence)
+            self._watch_returns(values, crossed, was_reset, is_seen)
+        if not is_timed and len(distances):
+            self._refuse_crowd(values, distances / bands)
 
-    def _record(self, jump: EventRecord, is_echo: bool) -> None:
+    def finish(self, values: Values) -> None:
+        """At the end of the run."""
+        if self._rebounds:
+            self._refuse_fall(*self.iteration.recall(values.copy()))
+
+    def _has_stepped(self, before: Values, after: Values) -> bool:
+        if self.table is None:
+            return False
+        inputs = self.dae.inputs
+        slopes = self.compiled.slopes_in_use
+        has_jumped = (np.abs(after[inputs] - before[inputs]) > self.table.least_steps).any()
+        return bool(has_jumped or (after[slopes] != before[slopes]).any())
+
+    def _record(self, before: Values, after: Values, is_timed: bool, is_coincidence: bool) -> None:
+        relations = self.problem.relation_symbols
+        causes = relations[after[relations] != before[relations]]
+        if is_timed and not len(causes):
+            causes = self._due(before)
+        stored = self.dae.stored
+        self.records.append(EventRecord(after[TIME], before[stored], after[stored], causes, is_coincidence))
+        limits.check("output_size", 2 * len(self.records) * len(stored), "the number of values at events")
+
+    def _merge_echo(self, values: Values) -> None:
         """A ball leaves the floor a hair after it has hit it, and both count as one event."""
-        if is_echo:
-            is_held = self.symbols.kind[self.stored] == Kind.DISCRETE
-            self.jumps[-1].after[is_held] = jump.after[is_held]
-        else:
-            self.jumps.append(jump)
-            limits.check("output_size", 2 * len(self.jumps) * len(self.stored), "the number of values at events")
+        stored = self.dae.stored
+        is_held = self.symbols.kind[stored] == Kind.DISCRETE
+        self.records[-1].after[is_held] = values[stored[is_held]]
 
-    def _due(self, before: Array) -> Array:
+    def _due(self, before: Values) -> SymbolIds:
         """The relations on time that were due, such as that of a sample(), which is false again at once."""
         soon = before.copy()
-        soon[TIME] += 2 * self.lookahead(before)
+        soon[TIME] += 2 * policy.instant(before[TIME], before[HORIZON])
         soon[self.symbols.pre[self.problem.remembered]] = before[self.problem.remembered]
-        timed = self.problem.timed_relations
-        return join(g.targets[g.evaluate(soon, g.definition) != before[g.targets]] for g in timed)
+        return join(
+            family.targets[family.evaluate(soon, family.definition) != before[family.targets]]
+            for family in self.problem.timed_relations
+        )
 
-    def _subjects(self, positions: Array) -> list[frozenset[int]]:
-        """The variables that each relation compares: `x > 0` and `x < 0` crossing together is no coincidence."""
+    def count_subjects(self, crossed: Indices) -> int:
+        """The different sets of variables compared: `x > 0` and `x < 0` crossing together is no coincidence."""
+        if len(crossed) < 2:
+            return len(crossed)
         rows = self.compiled.kept("subjects", lambda: [row for g in self.problem.relations for row in g.inputs])
-        return [frozenset(rows[i][self.symbols.varies(rows[i])].tolist()) for i in positions.tolist()]
+        return len({frozenset(rows[i][self.symbols.varies(rows[i])].tolist()) for i in crossed.tolist()})
 
-    def _watch(self, values: Array, crossed: Array, was_reset: bool, is_seen: bool) -> None:
-        self.flips.update(crossed.tolist())
-        probed = [i for i in crossed.tolist() if is_seen or self.sliding[i] or not self.flips[i] % PROBE_EVERY]
-        returning = self._returning(values) if probed else np.empty(0, bool)
+    def _watch_returns(self, values: Values, crossed: Indices, was_reset: bool, is_seen: bool) -> None:
+        self._flips.update(crossed.tolist())
+        probed = [i for i in crossed.tolist() if is_seen or self._returns[i] or not self._flips[i] % PROBE_EVERY]
+        if not probed:
+            return
+        is_returning = self._returning(values)
         for index in probed:
-            self.sliding[index] = self.sliding[index] + 1 if returning[index] and not was_reset else 0
-            self.echoes += [index] * bool(returning[index] and is_seen)
-            if returning[index] and was_reset:
-                self.rebounds[index] = values[TIME]
-            if self.sliding[index] > 3:
-                raise self._pile_up(index, values[TIME], "chatter", "switches back as soon as it has switched", CHATTER)
+            if is_returning[index] and is_seen:
+                self._echoes.append(index)
+            if is_returning[index] and was_reset:
+                self._rebounds[index] = values[TIME]
+            if is_returning[index] and not was_reset:
+                self._returns[index] += 1
+            else:
+                self._returns[index] = 0
+            if self._returns[index] > policy.MAX_RETURNS:
+                raise chatter_error(self.symbols, self.relations[index], values[TIME])
 
-    def _returning(self, values: Array) -> Array:
-        """Whether each relation is at its threshold, and moves straight back over it."""
-        now, soon, step = values.copy(), values.copy(), 1e-8 * values[HORIZON]
-        soon[self.states] += step * self.compiled.rates(values)[0]
-        soon[self.inputs] += step * values[self.symbols.der[self.inputs]]
+    def _returning(self, values: Values) -> Mask:
+        step = policy.RETURN_PROBE * values[HORIZON]
+        soon = values.copy()
+        soon[self.dae.states] += step * self.compiled.rates(values)[0]
+        soon[self.dae.inputs] += step * values[self.dae.slopes]
         soon[TIME] += step
-        self.instant.solve(soon)
-        distances, bands = self.instant.recall(now)
-        return np.asarray((self.instant.recall(soon)[0] < distances - 1e-4 * bands) & (distances < 100 * bands))
+        self.iteration.solve(soon)
+        distances, bands = self.iteration.recall(values.copy())
+        return np.asarray(policy.is_returning(distances, self.iteration.recall(soon)[0], bands))
 
-    def refuse_fall(self, distances: Array, bands: Array) -> None:
-        """A rebound too weak to undo its relation is the last of infinitely many: the ball would fall through."""
-        rebounds, self.rebounds = self.rebounds, {}
+    def _refuse_fall(self, distances: Values, bands: Values) -> None:
+        rebounds = self._rebounds
+        self._rebounds = {}
         for index, time in rebounds.items():
-            if distances[index] > 1000 * bands[index]:
-                raise self._pile_up(index, time, "accumulate", "comes true ever sooner", ACCUMULATE)
+            if policy.has_fallen(distances[index], bands[index]):
+                raise accumulation_error(self.symbols, self.relations[index], time)
 
-    def _refuse_crowd(self, values: Array, index: int | None) -> None:
-        self.recent.append(time := values[TIME])
-        if len(self.recent) == CROWD and time - self.recent[0] < CROWDED * values[HORIZON]:
-            fault = f"has switched {CROWD} times in {time - self.recent[0]:.3g} s"
-            if index is None:
-                raise EqdslError(f"an assertion is on the edge of failing at t = {time:.6g} s", self.symbols.flat.span)
-            raise self._pile_up(index, time, "accumulate or chatter", fault, CHATTER)
-
-    def _pile_up(self, index: int, time: float, verb: str, fault: str, remedy: str) -> PileUp:
-        span = self.symbols.span(self.relations[index])
-        error = PileUp(f"events {verb} at t = {time:.6g} s: the condition '{span.text}' {fault}", span, remedy)
-        error.time = time
-        return error
+    def _refuse_crowd(self, values: Values, distances_in_bands: Values) -> None:
+        self._recent.append(values[TIME])
+        duration = values[TIME] - self._recent[0]
+        if len(self._recent) == policy.CROWD and duration < policy.CROWD_WINDOW * values[HORIZON]:
+            raise crowd_error(self.symbols, self.relations[np.argmin(distances_in_bands)], values[TIME], duration)

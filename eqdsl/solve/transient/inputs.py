@@ -2,97 +2,77 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from eqdsl.backend.zero_crossings import NEVER
-from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import EqdslError, listing, warn
+from eqdsl.base.arrays import Mask, SymbolIds, Values
+from eqdsl.base.diagnostics import EqdslError, Span, listing, warn
 from eqdsl.ir.model import FlatModel, Kind
+from eqdsl.results.signals import Signals
 
 
-@dataclass(frozen=True)
-class Signals:
-    symbols: Array
-    times: Array
-    values: Array  # one row for each symbol
-
-    def segments(self, inputs: Array, constants: Array) -> Segments:
-        """For all these inputs; those that the table leaves out keep their constants."""
-        values = np.repeat(constants[:, None], len(self.times), axis=1)
-        values[np.searchsorted(inputs, self.symbols)] = self.values
-        lasting = np.flatnonzero(np.diff(self.times) > 0)
-        slopes, flat = np.diff(values)[:, lasting] / np.diff(self.times)[lasting], np.zeros((len(inputs), 1))
-        knots = np.concatenate([[-NEVER], self.times[lasting], self.times[-1:], [NEVER]])
-        return Segments(knots, values[:, [0, *lasting, -1]], np.hstack([flat, slopes, flat]))
-
-
-@dataclass(frozen=True)
-class Segments:
-    knots: Array  # segment k lasts from knots[k] to knots[k + 1]
-    levels: Any  # a column for each segment: the inputs at its start
-    slopes: Array
-
-    def at(self, time: float, lookahead: float) -> tuple[Array, Array, float]:
-        """The inputs, their slopes, and the next knot."""
-        k = np.searchsorted(self.knots, time + lookahead, side="right") - 1
-        return (
-            self.levels[:, k] + self.slopes[:, k] * (time - self.knots[k]),
-            self.slopes[:, k],
-            self.knots[k + 1],
-        )
-
-
-def read_signals(flat: FlatModel, data: Any) -> Signals:
-    """`data` is a path, a table, or a mapping of names to sequences, with a column `time`."""
-    from eqdsl.io.tables import as_table, match_columns
-
-    def unit(name: str) -> str | None:
-        found = flat.find(name)
-        return "s" if name == "time" else None if found is None or found.ndim else flat.variable(int(found)).target_unit
+def read_signals(flat: FlatModel, data: Any, columns: Mapping[str, str] | None = None) -> Signals:
+    """`data` is a path, a table, or a mapping of names to sequences. `columns` says which name a header stands for."""
+    from eqdsl.compiler.columns import match_model
+    from eqdsl.io.tables import as_table, check_renames
 
     inputs = [flat.name_of(symbol) for symbol in np.flatnonzero(flat.kinds == Kind.INPUT).tolist()]
     table = as_table(data)
-    columns = match_columns(table, unit, lambda: ["time", *inputs])
+    check_renames([table], columns or {})
     span = table.columns[0].span if table.columns else None
-    for name in columns.keys() - {"time", *inputs}:
+    (matches,) = match_model(flat, [table], among=inputs, renames=columns)
+    named = dict(matches.values)
+    if "time" not in named:
+        remedy = "name one 'time', or say which it is with --column HEADER=time"
+        raise EqdslError("a table of inputs needs a column 'time' and one for each input", span, remedy)
+    times = named.pop("time")
+    if not named:
         remedy = f"its inputs are {listing(inputs)}" if inputs else "declare it as 'input' in the top-level model"
-        raise EqdslError(f"the column '{name}' is not an input of {flat.name}", span, remedy)
-    if "time" not in columns or len(columns) < 2:
-        raise EqdslError("a table of inputs needs a column 'time' and one for each input", span, "add the column")
-    times = columns.pop("time")
-    for row in np.flatnonzero(~(np.diff(times, prepend=-np.inf) >= 0))[:1]:
-        fault = "is missing" if np.isnan(times[row]) else "goes backwards"
-        raise EqdslError(
-            f"the time {fault} here",
-            table.row_span(int(row)),
-            "give every row a time, in order; repeat one for a step",
-        )
-    symbols = np.array([flat.lookup(name) for name in columns])
-    filled = [_filled(name, times, values, span) for name, values in columns.items()]
-    return _with_steps(Signals(symbols, times, np.array(filled)), ~flat.flagged("Real")[symbols])
+        if not matches.skipped:
+            raise EqdslError("a table of inputs needs a column 'time' and one for each input", span, remedy)
+        column = matches.skipped[0]
+        raise EqdslError(f"the column '{column.name}' is not an input of {flat.name}", column.span, remedy)
+    bad_rows = np.flatnonzero(~(np.diff(times, prepend=-np.inf) >= 0))
+    if len(bad_rows):
+        fault = "is missing" if np.isnan(times[bad_rows[0]]) else "goes backwards"
+        remedy = "give every row a time, in order; repeat one for a step"
+        raise EqdslError(f"the time {fault} here", table.row_span(int(bad_rows[0])), remedy)
+    symbols = np.array([flat.lookup(name) for name in named])
+    return signals_from_columns(flat, times, symbols, np.array(list(named.values())), span)
 
 
-def _filled(name: str, times: Array, values: Array, span: Any) -> Array:
-    given = ~np.isnan(values)
-    if not given.any():
-        raise EqdslError(f"the column '{name}' is empty", span, "fill it, or delete it")
-    return np.where(given, values, np.interp(times, times[given], values[given]))
+def signals_from_columns(
+    flat: FlatModel, times: Values, symbols: SymbolIds, values: Values, span: Span | None = None
+) -> Signals:
+    """`times` never decrease. `values` has a row for each symbol, with NaN in the gaps."""
+    is_whole = ~flat.flagged("Real")[symbols]
+    filled = []
+    for symbol, column, holds in zip(symbols.tolist(), values, is_whole, strict=True):
+        given = ~np.isnan(column)
+        if not given.any():
+            raise EqdslError(f"the column '{flat.name_of(symbol)}' is empty", span, "fill it, or delete it")
+        if holds:
+            filled.append(column[given][np.maximum(given.cumsum() - 1, 0)])
+        else:
+            filled.append(np.where(given, column, np.interp(times, times[given], column[given])))
+    return _with_steps(Signals(symbols, times, np.array(filled)), is_whole)
 
 
-def _with_steps(signals: Signals, whole: Array) -> Signals:
+def _with_steps(signals: Signals, is_whole: Mask) -> Signals:
     """An Integer or a Boolean holds its value until the next row."""
-    if not whole.any():
+    if not is_whole.any():
         return signals
     values = np.repeat(signals.values, 2, axis=1)
-    values[whole, 2::2] = signals.values[whole, :-1]
+    values[is_whole, 2::2] = signals.values[is_whole, :-1]
     return Signals(signals.symbols, np.repeat(signals.times, 2), values)
 
 
 def warn_if_short(signals: Signals, start: float, stop: float) -> None:
-    first, last, slack = signals.times[0], signals.times[-1], 1e-9 * (stop - start)
+    first = signals.times[0]
+    last = signals.times[-1]
+    slack = 1e-9 * (stop - start)
     if len(signals.times) > 1 and (first > start + slack or last < stop - slack):
         message = f"the table of inputs covers {first:g} to {last:g} s, and the run {start:g} to {stop:g} s"
         warn(f"{message}; outside it, its end values are held", None, "extend the table, or shorten the run")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import NamedTuple
@@ -9,8 +10,12 @@ from typing import NamedTuple
 from eqdsl.backend.event_policy import CROWD
 from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import EqdslError
+from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.structure.symbols import Symbols
+
+Consume = Callable[[DenseTrajectory], bool | None]  # takes the next piece, and says whether a check has failed
+Progress = Callable[[float], None]  # takes the share of the run that is done
 
 ACCUMULATE = "give the model a state of rest, such as a mode in which it sticks, or stop before this time"
 CHATTER = "add hysteresis, or replace the switch by a smooth function such as tanh"

@@ -6,54 +6,98 @@ from functools import cached_property
 
 import numpy as np
 
-from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.base.arrays import Array
-from eqdsl.results.trajectory import Trajectory
+from eqdsl.backend.compiled import CompiledSystem
+from eqdsl.backend.scaled_dae import ScaledDae, Sizes
+from eqdsl.base.arrays import Mask, Values
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.settings import Settings
 
 SMALLEST = 1e-9
 SMALL = 1e-3  # a state that stays below this share of its size is integrated again, at the size it reached
+NEGLIGIBLE = 1e-14  # unless it stays below this
+INTERMEDIATE_SLACK = 1e3  # an intermediate is as accurate as what it is computed from, and needs no test of its own
+NOISE = 1e-2  # of the absolute tolerance: a change that means nothing
 
 
 class Scales:
     """Nominal values where they are given. Otherwise 1, or for a state its start value if that is smaller."""
 
-    def __init__(self, flow: ScaledDae, instant: EventIteration, settings: Settings, values: Array) -> None:
-        self.flow, self.instant, self.settings, self.values = flow, instant, settings, values
+    def __init__(
+        self, compiled: CompiledSystem, dae: ScaledDae, iteration: EventIteration, settings: Settings, values: Values
+    ) -> None:
+        self.compiled = compiled
+        self.dae = dae
+        self.iteration = iteration
+        self.settings = settings
+        self.values = values
         self.smallest = max(SMALLEST, 1e-18 / settings.absolute_tolerance)
-        nominal, first = instant.symbols.nominals(values, flow.states), np.abs(values[flow.states])
+        nominal = dae.symbols.nominals(values, dae.states)
+        first = np.abs(values[dae.states])
         self.is_open = np.isnan(nominal) & (settings.atol is None)
         is_small = self.is_open & (first > 0) & (first < 1)
-        self.states = np.where(is_small, np.maximum(first, self.smallest), np.nan_to_num(nominal, nan=1))
-        self.tears, self.slack = instant.nominal(values), 1.0
+        self.states = np.where(is_small, np.maximum(first, self.smallest), np.where(np.isnan(nominal), 1, nominal))
+        self.tears = iteration.nominal(values)
+        self.tear_factors = np.ones(len(dae.tears))  # retries loosen or tighten the hold on the tears
 
-    def reached(self, trajectory: Trajectory) -> Array | None:
-        """Sizes for the states, if any stayed too small in this track to be accurate."""
-        if not self.is_open.any():
-            return None
+    def shrink_to(self, peaks: Values) -> Mask:
+        """Lowers the sizes of the states that stayed too small to be accurate, and returns which those are."""
         # An array is judged as a whole: its far cells may never leave zero.
-        peaks, family = np.zeros(len(self.states)), self.flow.families
-        np.maximum.at(peaks, family, np.abs(trajectory.table[:, : len(self.states)]).max(axis=0))
-        peaks = np.where(peaks[family] > 1e-14, np.maximum(peaks[family], self.smallest), np.inf)
-        is_small = self.is_open & (peaks < SMALL * self.states)
-        return np.where(is_small, peaks, self.states) if is_small.any() else None
+        declarations = self.dae.declarations
+        highest = np.zeros(len(self.states))
+        np.maximum.at(highest, declarations, peaks)
+        reached = np.maximum(highest[declarations], self.smallest)
+        is_small = self.is_open & (highest[declarations] > NEGLIGIBLE) & (reached < SMALL * self.states)
+        self.states = np.where(is_small, reached, self.states)
+        return np.asarray(is_small)
 
-    def at(self, values: Array) -> tuple[Array, Array, Array]:
-        """The arguments of `ScaledDae.scales`, for a leg that starts from these values."""
-        instant, tears = self.instant, self.tears
-        distances = instant.recall(values.copy())[0] if instant.problem.relations else tears[:0]
-        if not len(tears):
-            return self.states, tears, distances
-        play = self._play * self.settings.rtol / self.settings.absolute_tolerance
-        sizes = np.append(self.states, self.slack * np.maximum(tears, play))
-        return sizes, instant.newton.row_sizes(values, tears), distances
+    def may_shrink(self, peaks: Values) -> bool:
+        """A quick test before `shrink_to`."""
+        return bool((self.is_open & (peaks < SMALL * self.states)).any())
+
+    @property
+    def noise(self) -> Values:
+        """For each stored symbol. That of an input or a discrete value is zero."""
+        noise = np.zeros(len(self.dae.stored))
+        noise[: len(self.states)] = self.states
+        noise[self.dae.tear_columns] = self.tears * np.minimum(self.tear_factors, 1)
+        return noise * (NOISE * self.settings.absolute_tolerance)
+
+    def sizes(self) -> Sizes:
+        tears = self.tear_factors * self._tear_sizes
+        unknowns = np.append(tears, INTERMEDIATE_SLACK * self._intermediate_sizes)
+        return Sizes(self.states, unknowns, np.append(self.residuals, self._intermediate_sizes))
+
+    def unknowns_at(self, values: Values) -> Values:
+        """The tears and the intermediates."""
+        dae = self.dae
+        if len(dae.unknowns) == len(dae.tears):
+            return values[dae.tears]
+        return self.compiled.kept("unknowns", lambda: self.compiled.outputs(dae.unknowns))(values)[0].copy()
 
     @cached_property
-    def _play(self) -> Array:
-        """How far the tears move with the states. Holding them more tightly than those would stall the solver."""
-        states, tears, shaken = self.flow.states, self.flow.tears, self.values.copy()
-        shaken[states] += 1e-8 * np.maximum(np.abs(shaken[states]), self.states) * np.cos(np.arange(len(states)) ** 2)
-        if not self.instant.newton.solve(shaken, self.tears, 8):
-            return np.zeros(len(tears))
-        return np.abs(shaken[tears] - self.values[tears]) / 1e-8
+    def residuals(self) -> Values:
+        """How much each loop's residual changes when the tears change by their sizes."""
+        if not len(self.tears):
+            return self.tears
+        return self.iteration.newton.row_sizes(self.values.copy(), self.tears)
+
+    @cached_property
+    def _intermediate_sizes(self) -> Values:
+        count = len(self.tears)
+        nominal = self.dae.symbols.nominals(self.values, self.dae.unknowns[count:])
+        return np.fmax(np.abs(self.unknowns_at(self.values)[count:]), np.where(np.isnan(nominal), 1, nominal))
+
+    @cached_property
+    def _tear_sizes(self) -> Values:
+        """At least as much as the tears move with the states. Holding them more tightly would stall the solver."""
+        states = self.dae.states
+        tears = self.dae.tears
+        if not len(tears):
+            return self.tears
+        share = 1e-8
+        shaken = self.values.copy()
+        shaken[states] += share * np.maximum(np.abs(shaken[states]), self.states) * np.cos(np.arange(len(states)) ** 2)
+        if not self.iteration.newton.solve(shaken, self.tears, 8):
+            return self.tears
+        play = np.abs(shaken[tears] - self.values[tears]) / share
+        return np.maximum(self.tears, play * self.settings.rtol / self.settings.absolute_tolerance)

@@ -1,30 +1,43 @@
-"""Runs a simulation, and turns what it reached into a result."""
+"""Runs a simulation from its start to its result."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eqdsl.backend.kernel import exclusive
-from eqdsl.base.diagnostics import EqdslError, Interrupted
+from eqdsl.base.arrays import SymbolIds, join
+from eqdsl.base.diagnostics import EqdslError, Interrupted, issue_warning
+from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import TERMINAL
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.results.history import History
+from eqdsl.results.selection import overview
+from eqdsl.results.signals import Signals
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.statistics import split_statistics
 from eqdsl.results.trajectory import Trajectory
-from eqdsl.solve.diagnose import checks as audit
-from eqdsl.solve.diagnose.failures import Inspector
+from eqdsl.solve.diagnose import checks
+from eqdsl.solve.diagnose.audit import Audit, AuditPlan, Fault
+from eqdsl.solve.diagnose.failures import Diagnosis
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
-from eqdsl.solve.transient.events import EventRecord, PileUp
-from eqdsl.solve.transient.inputs import Signals, warn_if_short
-from eqdsl.solve.transient.run import Run, integrate
-from eqdsl.solve.transient.segment import Segment, Stop
+from eqdsl.solve.transient.direct import integrate_directly, is_smooth
+from eqdsl.solve.transient.inputs import warn_if_short
+from eqdsl.solve.transient.integration import Integration
+from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, PileUp, Progress
+from eqdsl.solve.transient.recorder import Recorder, with_events
+from eqdsl.solve.transient.run import Run
 
-__all__ = ["Settings", "Signals", "simulate"]
+__all__ = ["Settings", "Signals", "pilot", "simulate"]
+
+# Another integrator in place of CasADi's. Without a consumer of its pieces, it must return the outputs.
+Integrate = Callable[[Run, Consume | None, Progress | None], Outcome]
+
+RANGE_SLACK = 10  # relative tolerances by which a variable may pass its min or max
 
 
 @exclusive()
@@ -32,83 +45,256 @@ def simulate(
     case: Case,
     settings: Settings | None = None,
     select: Sequence[str] | None = None,
-    progress: Callable[[float], None] | None = None,
+    progress: Progress | None = None,
+    integrate: Integrate | None = None,
 ) -> Simulation:
     """A failure raises an EqdslError whose `result` holds the part that was reached."""
     settings = (settings or Settings()).resolved(case.flat)
-    ordinary, _ = split_statistics(case.flat, select)
-    selected, signals = None if select is None else case.flat.select(ordinary)[1], settings.signals
-    run, segment = integrate(case, settings, progress)
-    initialization.warn_of_open_inputs(case, run.values, signals.symbols if signals else case.inputs[:0])
-    if signals:
-        warn_if_short(signals, settings.start_time, settings.stop_time)
-    trajectory, jumps = _finish(run, segment) if segment.is_complete else (segment.trajectory, segment.jumps)
-    if isinstance(segment.stop, PileUp):
-        trajectory = trajectory.take(slice(np.searchsorted(trajectory.time, segment.stop.time, side="right")))
-    if run.is_doubtful and segment.is_complete:
-        run.events.instant.warn_if_singular(trajectory)
-    inspector = Inspector(run, selected)
-    breaches, ending = inspector.breaches(trajectory), None
-    try:
-        if (row := inspector.first_fault(trajectory, breaches)) is not None:
-            trajectory, ending = inspector.conclude(trajectory.take(slice(row)), trajectory.take(slice(row, row + 1)))
-        elif not segment.is_complete:
-            trajectory, ending = _cut_short(segment, trajectory, inspector)
-    except KeyboardInterrupt:
-        ending = _interrupted(trajectory)
-    audit.warn_once(case, trajectory, [b for b in breaches if b.row < len(trajectory)], 10 * settings.rtol)
-    jumps = [jump for jump in run.first_jumps + jumps if jump.time <= trajectory.time[-1]]
-    result = _result(run, trajectory, jumps, select, ending if isinstance(ending, str) else None)
-    if isinstance(ending, EqdslError):
-        ending.result = result
-        raise ending
-    return result
+    simulator = Simulator(Run(case, settings), select, integrate)
+    simulator.integrate(progress)
+    return simulator.result()
 
 
-def _finish(run: Run, segment: Segment) -> tuple[Trajectory, list[EventRecord]]:
-    """The event at which terminal() is true."""
-    problem = run.compiled.system.running
-    if not any(TERMINAL in family.symbols for family in problem.discrete_assignments + problem.reinits):
-        return segment.trajectory, segment.jumps
-    values, events = segment.trajectory.at(-1), run.new_events()
-    values[TERMINAL] = 1
-    events.happen(values, is_forced=True)
-    return segment.trajectory.then(run.trajectory(values)), segment.jumps + events.jumps
+@exclusive()
+def pilot(case: Case, settings: Settings) -> Run:
+    """A run for the sake of its scales and its evidence. It gives no warnings, and need not get to its end."""
+    if settings.solver == "native":
+        settings = replace(settings, solver=None)
+    simulator = Simulator(Run(case, settings), [], None)
+    simulator.integrate(None)
+    if simulator.outcome.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return simulator.run
 
 
-def _interrupted(trajectory: Trajectory) -> Interrupted:
-    return Interrupted(f"interrupted at t = {trajectory.time[-1]:.6g} s; the results up to then are kept")
+class Simulator:
+    outcome: Outcome
+    outputs: Trajectory
+    audit: Audit
+    fault: Fault | None
+    recent: Trajectory  # the last steps
+
+    def __init__(self, run: Run, select: Sequence[str] | None, integrate: Integrate | None) -> None:
+        self.run = run
+        self.case = run.case
+        self.select = select
+        self.other_integrator = integrate
+        self.ordinary, statistics = split_statistics(self.case.flat, select)
+        self.summarised = np.array([statistic.symbol for statistic in statistics.values()], int)
+        self.ranges = checks.Ranges.of(self.case, RANGE_SLACK * run.settings.rtol)
+        key = ("audit", run.dae, None if select is None else tuple(select))
+        self.plan = run.compiled.kept(key, self._plan)
+        self.history = run.history
+        self.history.likely = partial(_likely_symbols, self.case, self.ordinary, self.summarised)
+
+    def _plan(self) -> AuditPlan:
+        selected = None
+        if self.ordinary is not None:
+            selected = np.append(self.case.flat.select(self.ordinary)[1], self.summarised)
+        return AuditPlan(self.run.compiled, self.run.dae, self.ranges.symbols, selected)
+
+    def integrate(self, progress: Progress | None) -> None:
+        run = self.run
+        logger.info("solver: %s, for %d states and %d tears", run.solver, len(run.dae.states), len(run.dae.tears))
+        with stage("integrating"):
+            self._integrate_at_right_sizes(progress)
+        run.outputs = self.outputs
+        run.evidence.is_complete = self.outcome.ending is Ending.COMPLETE and not self.fault
+        run.evidence.error = self.outcome.error
+        run.evidence.events = len(self.outcome.events)
+        end = self.fault.bad.time[0] if self.fault else self.outputs.time[-1]
+        self.history.noise[run.stored] = run.scales.noise
+        self.history.repeat = partial(_repeat, run, self.other_integrator, end)
+        if run.loops and run.loops.nonlinear:
+            self.history.solve_loops = exclusive()(run.solve_loops)
+
+    def _integrate_at_right_sizes(self, progress: Progress | None) -> None:
+        """Once, or again if some states turn out to be too small for their absolute tolerance."""
+        run = self.run
+        self._integrate(progress)
+        if self.outcome.ending is Ending.INTERRUPTED or not run.scales.may_shrink(self._peaks):
+            return
+        sizes = run.scales.states
+        is_small = run.scales.shrink_to(self._peaks)
+        if not is_small.any():
+            return
+        logger.info("retry from the start: with smaller sizes for %s", run.symbols.listing(run.dae.states[is_small]))
+        first_ending = self.outcome.ending
+        self._integrate(progress)
+        if self.outcome.ending in (Ending.STUCK, Ending.STEP_LIMIT) and first_ending is not self.outcome.ending:
+            logger.info("retry from the start: with the first sizes, since the smaller ones are rounding noise")
+            run.scales.states = sizes
+            self._integrate(progress)
+
+    def _integrate(self, progress: Progress | None) -> None:
+        run = self.run
+        self.history.clear()
+        self.audit = Audit(self.case, self.plan, self.ranges, run.scales.noise, run.solve_loops)
+        self.fault = self._fault_at_start()
+        if self.fault or len(run.times) == 1:
+            self._accept(Outcome(Ending.CHECK if self.fault else Ending.COMPLETE, outputs=run.start))
+            return
+        if not self.plan.can_change and not len(self.summarised):
+            outcome = self._integrate_unobserved(progress)
+            if outcome:
+                self._accept(outcome)
+                return
+        recorder = Recorder(run, self.audit, self.history)
+        if self.other_integrator:
+            self.outcome = self.other_integrator(run, recorder.add, progress)
+        else:
+            self.outcome = Integration(run, recorder.add, progress, recorder.flush).complete()
+        self.outputs = recorder.outputs()
+        self.fault = recorder.fault
+        self.recent = recorder.recent
+        self._peaks = recorder.peaks
+
+    def _integrate_unobserved(self, progress: Progress | None) -> Outcome | None:
+        run = self.run
+        if self.other_integrator:
+            outcome = self.other_integrator(run, None, progress)
+            assert outcome.outputs is not None
+            run.solve_loops(outcome.outputs)
+            return outcome
+        if run.solver == "rosenbrock" and run.compiled.kept(("smooth", run.dae), partial(is_smooth, run.dae)):
+            return integrate_directly(run, progress)
+        return None
+
+    def _accept(self, outcome: Outcome) -> None:
+        assert outcome.outputs is not None
+        self.outcome = outcome
+        self.outputs = outcome.outputs
+        self.recent = outcome.outputs
+        self._peaks = np.abs(self.outputs.table[:, : len(self.run.dae.states)]).max(axis=0)
+
+    def _fault_at_start(self) -> Fault | None:
+        start = self.run.start
+        everything = self.run.compiled.kept(("defined", self.plan), lambda: start.formula(_targets(self.plan)))
+        fault = self.audit.inspect(DenseTrajectory.of_steps(start, 1))
+        if fault is None and not np.isfinite(everything(start)).all():
+            return Fault(start.take([]), start)
+        return fault
+
+    def result(self) -> Simulation:
+        run = self.run
+        signals = run.settings.signals
+        initialization.warn_of_open_inputs(self.case, run.values, signals.symbols if signals else np.empty(0, int))
+        if signals:
+            warn_if_short(signals, run.settings.start_time, run.settings.stop_time)
+        events = self.outcome.events
+        if self.fault:
+            events = [event for event in events if event.time <= self.fault.bad.time[0]]
+        trajectory = with_events(self.outputs, events)
+        if self.outcome.ending is Ending.COMPLETE and not self.fault:
+            trajectory = self._terminal_event(trajectory, events)
+        self._look_for_undefined(trajectory)
+        trajectory, ending = self._conclude(trajectory)
+        end = trajectory.time[-1]
+        if run.is_doubtful and ending is None:
+            run.iteration.warn_if_singular(trajectory)
+        for diagnostic in run.warnings.values():
+            issue_warning(diagnostic)
+        checks.warn_of([violation for violation in self.audit.violations if violation.time <= end])
+        if run.first_events:
+            trajectory = run.trajectory(run.start.time, run.first_events[0].before[np.newaxis]).then(trajectory)
+        events = [event for event in run.first_events + events if event.time <= end]
+        asked = run.settings.times
+        self.history.outputs = trajectory
+        simulation = Simulation(
+            self.case.flat,
+            self.select,
+            self.history,
+            on_grid=trajectory.time.searchsorted(asked[asked <= end], side="right") - 1,
+            events=[(event.time, event.causes) for event in events],
+            simultaneous=[event.time for event in events if event.is_coincidence],
+            assumed=[] if run.settings.initial else initialization.assumed_starts(self.case, run.values),
+            solver=run.solver,
+            terminated=ending if isinstance(ending, str) else None,
+        )
+        simulation.run = run
+        if isinstance(ending, EqdslError):
+            ending.result = simulation
+            raise ending
+        return simulation
+
+    def _terminal_event(self, trajectory: Trajectory, events: list[EventRecord]) -> Trajectory:
+        """The event at which terminal() is true. It is added to `events`."""
+        run = self.run
+        if not any(
+            TERMINAL in family.symbols for family in run.dae.problem.discrete_assignments + run.dae.problem.reinits
+        ):
+            return trajectory
+        values = trajectory.at(-1)
+        values[TERMINAL] = 1
+        handler = run.new_events()
+        handler.happen(values, is_forced=True)
+        events += handler.records
+        last = run.instant(values)
+        self.fault = self.audit.inspect(DenseTrajectory.of_steps(last, 1))
+        return trajectory.then(last)
+
+    def _look_for_undefined(self, trajectory: Trajectory) -> None:
+        row = self.audit.first_undefined(trajectory)
+        if row is not None and (self.fault is None or trajectory.time[row] < self.fault.bad.time[0]):
+            self.fault = Fault(trajectory.take([]), trajectory.take([row]))
+
+    def _conclude(self, trajectory: Trajectory) -> tuple[Trajectory, EqdslError | str | None]:
+        """The trajectory up to its end, and the error or the message of terminate() if there is one."""
+        run = self.run
+        outcome = self.outcome
+        if outcome.ending is Ending.COMPLETE and not self.fault:
+            return trajectory, None
+        diagnosis = Diagnosis(run.compiled, run.dae, run.iteration, self.plan.assignments, run.scales.states)
+        if isinstance(outcome.error, PileUp) and not (self.fault and self.fault.bad.time[0] <= outcome.error.time):
+            return trajectory.take(slice(trajectory.time.searchsorted(outcome.error.time, side="right"))), outcome.error
+        if self.fault:
+            return self._end_at_fault(trajectory, self.fault, diagnosis)
+        if outcome.ending is Ending.INTERRUPTED:
+            return trajectory, Interrupted(
+                f"interrupted at t = {trajectory.time[-1]:.6g} s; the results up to then are kept"
+            )
+        if outcome.ending is Ending.STEP_LIMIT:
+            return trajectory, diagnosis.step_limit(self.recent)
+        if outcome.ending is Ending.CHECK:
+            return self._end_at_fault(trajectory, Fault(trajectory.take([]), trajectory.take([-1])), diagnosis)
+        return trajectory, outcome.error or diagnosis.stuck(self.recent, run.values)
+
+    def _end_at_fault(
+        self, trajectory: Trajectory, fault: Fault, diagnosis: Diagnosis
+    ) -> tuple[Trajectory, EqdslError | str]:
+        time = fault.bad.time[0]
+        earlier = trajectory.take(slice(trajectory.time.searchsorted(time)))
+        found = checks.breaches(self.plan.checks, self.run.symbols, fault.bad)
+        fatal = [breach for breach in found if breach.origin.role != "warning"]
+        if not fatal:
+            error = diagnosis.undefined(fault.bad.at(0)) or diagnosis.stuck(fault.bad, self.run.values)
+            if len(fault.good) and len(earlier) and fault.good.time[0] > earlier.time[-1]:
+                earlier = earlier.then(fault.good)
+            return earlier if len(earlier) else fault.bad, error
+        reached = trajectory.take(slice(trajectory.time.searchsorted(time, side="right")))
+        if len(reached) == len(earlier):
+            reached = earlier.then(fault.bad)
+        if fatal[0].origin.role == "terminate":
+            return reached, fatal[0].message
+        return reached, checks.failure(fatal[0], f"at t = {time:.6g} s")
 
 
-def _cut_short(segment: Segment, trajectory: Trajectory, inspector: Inspector) -> tuple[Trajectory, EqdslError | str]:
-    if isinstance(segment.stop, KeyboardInterrupt):
-        return trajectory, _interrupted(trajectory)
-    if isinstance(segment.stop, EqdslError):
-        return trajectory, segment.stop
-    if segment.stop and not isinstance(segment.stop, Stop):
-        raise segment.stop
-    return inspector.conclude(trajectory, None)
+def _targets(plan: AuditPlan) -> SymbolIds:
+    return join(assignment.targets for assignment in plan.assignments)
 
 
-def _result(
-    run: Run, trajectory: Trajectory, jumps: list[EventRecord], select: Sequence[str] | None, end: str | None
-) -> Simulation:
-    asked, symbols = run.settings.times, run.symbols
-    if run.first_jumps:
-        trajectory = run.trajectory(run.values, run.first_jumps[0].before).then(trajectory)
-    is_audit_only = np.isin(trajectory.time, np.setdiff1d(run.times, [*asked, *(jump.time for jump in jumps)]))
-    if is_audit_only[:-1].any():
-        trajectory = trajectory.take(np.append(np.flatnonzero(~is_audit_only[:-1]), -1))
-    history = History(symbols, trajectory, run.settings.rtol)
-    history.repeat = lambda consume: consume(DenseTrajectory.of_steps(trajectory, 1))
-    return Simulation(
-        run.case.flat,
-        select,
-        history,
-        events=[(jump.time, jump.causes) for jump in jumps],
-        solver=run.solver,
-        terminated=end,
-        simultaneous=[jump.time for jump in jumps if jump.is_coincidence],
-        assumed=initialization.assumed_starts(run.case, run.values),
-        on_grid=np.searchsorted(trajectory.time, asked[asked <= trajectory.time[-1]], side="right") - 1,
-    )
+def _likely_symbols(case: Case, ordinary: Sequence[str] | None, summarised: SymbolIds) -> SymbolIds:
+    """Those of the table, and those whose statistics are selected."""
+    return np.append(overview(case.flat, ordinary)[0], summarised)
+
+
+@exclusive()
+def _repeat(run: Run, integrate: Integrate | None, end: float, consume: Consume) -> None:
+    def until_end(piece: DenseTrajectory) -> bool:
+        consume(piece)
+        return bool(piece.nodes.time[-1] > end)
+
+    with stage("integrating again, for results of the whole run"):
+        outcome = integrate(run, until_end, None) if integrate else Integration(run, until_end).complete()
+    if outcome.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
