@@ -13,6 +13,7 @@ DEFAULTS = {
     "chain": 25_000,  # constants or sizes that each need the next, and the expressions between them
     "unrolling": 20_000,  # loop passes and nested calls in one inlined function call
     "table_entries": 2_000,  # in a table whose entries are parameters; a larger one is stored as data
+    "loop_passes": 100_000,  # of one loop in a function, during a run
     "steps": 100_000,  # of the integrator, within one hundredth of a run
     "sweep_points": 1_000_000,  # points in one sweep
     "output_size": 500_000_000,  # numbers in one result

@@ -9,9 +9,9 @@ import numpy as np
 
 from eqdsl.base.arrays import SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError
+from eqdsl.compiler.undefined import undefined_value_error
 from eqdsl.ir.families import Family
 from eqdsl.ir.model import Kind
-from eqdsl.solve.diagnose.undefined import undefined_value_error
 from eqdsl.structure.parameters import Parameters
 from eqdsl.structure.sorting.blt import downstream
 from eqdsl.structure.system import System
