@@ -16,7 +16,7 @@ from eqdsl.ir.model import Flag, Variable
 from eqdsl.solve.nonlinear.initialization import blank, warn_of_open_inputs
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
-from eqdsl.solve.transient.run import integrate
+from eqdsl.solve.transient.simulate import pilot
 from eqdsl.structure.symbols import Role, Symbols
 
 # What a symbol that the compiler made is, by its role. docs/export.md lists these names.
@@ -47,20 +47,13 @@ class Contents:
     @classmethod
     def of(cls, case: Case, outputs: SymbolIds, settings: Settings) -> Contents:
         """Simulates once, so that a state without a nominal value is scaled as in eqdsl's own run."""
-        run, _ = integrate(case, settings)
+        run = pilot(case, settings)
         values = blank(case, case.compiled.symbols, settings.start_time, settings.length)
         values[case.inputs] = run.values[case.inputs]
         find_start(case, values)
         driven = settings.signals.symbols if settings.signals else np.empty(0, int)
         warn_of_open_inputs(case, values, driven)
-        return cls(
-            case,
-            settings,
-            case.tunable(),
-            outputs,
-            values,
-            run.scales.states[: len(case.compiled.system.selection.states)],
-        )
+        return cls(case, settings, case.tunable(), outputs, values, run.state_sizes)
 
     @property
     def symbols(self) -> Symbols:

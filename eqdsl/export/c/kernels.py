@@ -10,11 +10,12 @@ import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask
 from eqdsl.export.c.programs import Program, Run
-from eqdsl.ir.expressions import Expr
+from eqdsl.ir.expressions import Expr, apply, rebuild
 from eqdsl.ir.to_casadi import lower
 
 # Forward differentiation costs one pass for each operand, but keeps a branch that is not taken out of the result.
 MAX_FORWARD_OPERANDS = 100
+MAX_EXPANDED_POWER = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     operands = ca.SX.sym("x", count)
     slots = {index: ca.SX(element) for index, element in enumerate(operands.nonzeros(), 1)}
     blocks = {block: ca.SX.sym("block", block[1]) for block in template.blocks}
-    [value] = lower([template.args[1]], slots, lambda index, size: blocks[index, size])
+    [value] = lower([_with_square_roots(template.args[1])], slots, lambda index, size: blocks[index, size])
     arguments = [operands, *blocks.values()]
     function = ca.Function(f"value{number}", arguments, [ca.densify(value)], {"cse": True})
     if not len(active_slots):
@@ -64,3 +65,16 @@ def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     partials[(active_slots - 1).tolist()] = gradient.T
     derivative = ca.Function(f"partials{number}", arguments, [partials], {"cse": True})
     return Kernel(template, function, derivative, active_slots[is_smooth])
+
+
+def _with_square_roots(expr: Expr) -> Expr:
+    """Property laws are full of powers such as x^3.5, and x^3*sqrt(x) takes a fraction of the time."""
+
+    def visit(node: Expr, operands: list[Expr]) -> Expr:
+        if node.op == "pow" and operands[1].op == "const":
+            base, exponent = operands
+            if 0 < exponent.value < MAX_EXPANDED_POWER and exponent.value % 1 == 0.5:
+                return base ** (exponent.value - 0.5) * apply("sqrt", base)
+        return rebuild(node, operands)
+
+    return expr.fold(visit)

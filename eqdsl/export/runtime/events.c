@@ -229,6 +229,7 @@ static model_status finish_event(model_instance *m)
     if (!all_finite(w->vector, N) || !all_finite(w->earlier_discretes, running.discretes))
         return fail(m, UNSOLVED_EVENT, -1);
     w->last_event = m->t;
+    w->is_after_break = w->next_h > 0;
     int was_reset = 0;
     for (int i = 0; i < NX; i++) was_reset |= w->vector[i] != w->earlier_states[i];
     int cause = -1;

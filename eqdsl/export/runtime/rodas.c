@@ -155,16 +155,19 @@ static double end_error(model_instance *m)
     return error_norm(m, m->work.stage[STAGES - 1]);
 }
 
-/* A stiff variable can end a step at the right value and be far off in between, where events and outputs are read.
- * So the polynomial is put into the equations at the middle, and the step's matrix turns its defect into an error. */
-static double middle_error(model_instance *m)
+/* The error inside the step, where events and outputs are read. A stiff variable can end a step at the right value
+ * and be far off in between. So the polynomial is put into the equations, and the step's matrix turns its defect
+ * into an error. */
+static double inner_error(model_instance *m, double fraction)
 {
     model_work *w = &m->work;
-    interpolate(w, 0.5, w->probe);
+    interpolate(w, fraction, w->probe);
     if (!evaluate_rates(w, w->probe, w->defect)) return INFINITY;
     for (int i = 0; i < NVECTOR; i++) {
-        double slope = (w->polynomial[0][i] + (w->polynomial[2][i] + w->polynomial[3][i]) / 4) / w->h;
-        if (!is_tear(i)) w->defect[i] -= slope;
+        double bend = w->polynomial[1][i] + fraction * (w->polynomial[2][i] + fraction * w->polynomial[3][i]);
+        double bend_slope = w->polynomial[2][i] + 2 * fraction * w->polynomial[3][i];
+        double slope = w->polynomial[0][i] + (1 - 2 * fraction) * bend + fraction * (1 - fraction) * bend_slope;
+        if (!is_tear(i)) w->defect[i] -= slope / w->h;
     }
     solve_linear(w, &step_matrix, &w->step_factors, w->defect, w->defect);
     return error_norm(m, w->defect);

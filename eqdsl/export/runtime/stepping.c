@@ -3,6 +3,7 @@
 #define SAFETY 0.9
 #define MAX_GROWTH 6
 #define MAX_SHRINKAGE 0.2
+#define MAX_TREND 1.3
 #define FIRST_STEP 1e-6      /* as a share of the way to the first stop */
 #define SHORT_OF_KINK 0.999  /* a step is aimed at this share of the way to a kink, */
 #define OVERREACH 1.01       /* and its polynomial is then followed this far */
@@ -33,12 +34,7 @@ static double step_error(model_instance *m)
 {
     if (!try_step(&m->work)) return NAN;
     double error = end_error(m);
-    return error > 1 ? error : larger(error, middle_error(m));
-}
-
-static double proposed_step(double h, double error, double max_growth)
-{
-    return h * smaller(larger(SAFETY * pow(error, -0.2), MAX_SHRINKAGE), max_growth);
+    return error > 1 ? error : larger(error, inner_error(m, 0.5));
 }
 
 /* Moves the end of the step to just past the switch that was found. The loops may jump there. */
@@ -50,7 +46,7 @@ static StepEnd end_at_switch(model_work *w, double stop)
     gather(w->next, w->values, vector_symbols, NVECTOR);
     w->next[AT_TIME] = smaller(w->next[AT_TIME], stop);
     if (NZ > 0 && solve_loops(w, &running.loops, NEW_JACOBIAN)) remember_branch(w);
-    return any_switched(w, after, NG) ? EVENT_END : KINK_END;
+    return count_switched(w, after, 0, NG) ? EVENT_END : KINK_END;
 }
 
 /* What is learnt from the attempts at one step. */
@@ -75,13 +71,35 @@ static int aim_at_kink(const model_work *w, Attempts *attempts)
 /* Where a loop is singular or not smooth, its tears cannot be predicted. Then careful steps solve it at each stage. */
 static void reject_step(model_work *w, Attempts *attempts, double error)
 {
-    w->next_h = proposed_step(w->h, error, 1);
+    w->next_h = w->h * larger(SAFETY * pow(error, -0.2), MAX_SHRINKAGE);
     attempts->aim = INFINITY;
     attempts->rejections++;
     if (NZ > 0 && w->careful_steps == 0 && w->tears_limit && ++attempts->tear_rejections == REJECTIONS_BEFORE_CARE) {
         w->careful_steps = CAREFUL_STEPS;
         w->next_h = attempts->first_h;
     }
+}
+
+/* After a step is accepted. One that was cut short of what the error allows says little about the next.
+ *
+ * Where the error has been falling from step to step, as while a transient dies away, it is expected to go on doing so
+ * (Gustafsson, ACM TOMS 20, 1994). */
+static void plan_next_step(model_work *w, const Attempts *attempts, double error, int was_cut)
+{
+    double ideal = SAFETY * w->h * pow(larger(error, 1e-10), -0.2);
+    double trend = w->ideal_h > 0 ? smaller(larger(ideal / w->ideal_h, 1 / MAX_TREND), MAX_TREND) : 1;
+    double proposed = smaller(ideal * (was_cut ? 1 : trend), w->h * (attempts->rejections > 0 ? 1.2 : MAX_GROWTH));
+    w->next_h = was_cut ? larger(w->next_h, proposed) : proposed;
+    w->ideal_h = was_cut ? 0 : ideal;
+    if (w->is_after_break && !was_cut) w->h_after_break = proposed;
+    w->is_after_break = 0;
+}
+
+/* A jump in the inputs, or an event, often sets off the same fast transient as the one before did. */
+static void expect_break(model_work *w)
+{
+    if (w->h_after_break > 0) w->next_h = smaller(w->next_h, w->h_after_break);
+    w->ideal_h = 0;
 }
 
 /* Finds the next step towards `stop`, which ends early where something switches. Leaves its polynomial, the fraction
@@ -91,9 +109,10 @@ static StepEnd find_step(model_instance *m, double stop)
     model_work *w = &m->work;
     double left = stop - m->t;
     if (w->next_h == 0) w->next_h = w->stride = larger(FIRST_STEP * left, 64 * rounding(stop));
+    if (w->is_after_break) expect_break(w);
     Attempts attempts = {.first_h = smaller(w->next_h, left), .aim = INFINITY};
     linearize(w);
-    begin_watching(w);
+    sample_start(w);
     for (;;) {
         double free_h = smaller(w->next_h, m->max_step);
         if (free_h < larger(rounding(m->t) / 2, 1e-100)) {
@@ -115,7 +134,7 @@ static StepEnd find_step(model_instance *m, double stop)
             if (!is_kinked) reject_step(w, &attempts, error);
             continue;
         }
-        int has_switch = find_first_switch(w, is_aimed ? smaller(OVERREACH, left / w->h) : 1);
+        int has_switch = find_ending_switch(m, is_aimed ? smaller(OVERREACH, left / w->h) : 1);
         double smooth_end = has_switch ? w->samples[BEFORE].fraction : 1;
         if (!resolves_pulses(w, smooth_end)) {
             w->next_h = smooth_end * w->h / 3;
@@ -124,8 +143,7 @@ static StepEnd find_step(model_instance *m, double stop)
             continue;
         }
         if (has_switch && smooth_end < 1 && kink_switched(w, &w->samples[AFTER]) && aim_at_kink(w, &attempts)) continue;
-        double proposed = proposed_step(w->h, error, attempts.rejections > 0 ? 1 : MAX_GROWTH);
-        w->next_h = is_aimed || is_last ? larger(w->next_h, proposed) : proposed;
+        plan_next_step(w, &attempts, error, is_aimed || is_last);
         if (has_switch) return end_at_switch(w, stop);
         remember_branch(w);
         w->end = 1;

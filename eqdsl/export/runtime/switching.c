@@ -2,7 +2,7 @@
  *
  * The error test sees the equations at a few points only, and sees conditions not at all. So every switching function
  * is sampled on the step's polynomial, with a stride of its own, which shrinks until no function bends enough to
- * hide a change of sign between two samples. The first change of sign ends the step.
+ * hide a change of sign between two samples. The first change of sign that matters ends the step.
  *
  * In order, the functions are: the guards of the conditions, the margins of the checks, the kinks and jumps that
  * make no event, the edges of smooth pulses, and the phases of sines and cosines.
@@ -24,7 +24,16 @@ enum { LEFT, EARLY, LATE, RIGHT, BEFORE, AFTER, TRIAL, STEP_START };
 /* Where a stride is sampled. The gaps are uneven, so that no period fits all of them. */
 #define EARLY_SHARE 0.3542
 #define LATE_SHARE 0.7071
+enum { MAX_MILD_KINKS = 200 }; /* in one step */
 enum { NOISY_STRIDES = 5 }; /* a function that bends in so many of the shortest strides in a row is rounding noise */
+
+/* A kink that is on its threshold has no side, and takes the one to which it first moves. */
+static void take_sides(model_work *w, const Sample *sample)
+{
+    for (int i = FIRST_KINK; i < FIRST_PHASE; i++) {
+        if (w->side[i] == 0 && fabs(sample->value[i]) > w->margin[i]) w->side[i] = sample->value[i] > 0 ? 1 : -1;
+    }
+}
 
 /* Reads the functions from w->values. One in a branch that is not taken may be undefined, and is then NaN. */
 static void read_sample(model_work *w, Sample *sample, double fraction)
@@ -35,43 +44,45 @@ static void read_sample(model_work *w, Sample *sample, double fraction)
         sample->value[i] = fabs(value) < NEVER ? value : NAN;
     }
     for (int i = 0; i < NG; i++) sample->value[i] += w->values[running.band[i]];
-    for (int i = FIRST_KINK; i < FIRST_PHASE; i++) {
-        double size = fabs(sample->value[i]);
-        if (w->side[i] == 0 && size > w->margin[i]) w->side[i] = sample->value[i] > 0 ? 1 : -1;
-    }
 }
 
 /* Positive until function i has switched. */
-static double slack(const model_work *w, const Sample *sample, int i)
+static inline double slack(const model_work *w, const Sample *sample, int i)
 {
     double value = w->side[i] * sample->value[i];
     return i < FIRST_KINK ? value : value + w->margin[i];
 }
 
-static int has_switched(const model_work *w, const Sample *sample, int i)
+static inline int has_switched(const model_work *w, const Sample *sample, int i)
 {
     return w->side[i] != 0 && slack(w, sample, i) <= 0;
 }
 
-static int any_switched(const model_work *w, const Sample *sample, int end)
+static int count_switched(const model_work *w, const Sample *sample, int first, int end)
 {
-    for (int i = 0; i < end; i++) {
-        if (has_switched(w, sample, i)) return 1;
-    }
-    return 0;
+    int count = 0;
+    for (int i = first; i < end; i++) count += has_switched(w, sample, i);
+    return count;
 }
 
-/* From w->values at the start of a step. A kink that is on its threshold takes the side to which it first moves. */
-static void begin_watching(model_work *w)
+/* From w->values at the start of a step. A check that has already failed is not watched. */
+static void sample_start(model_work *w)
 {
-    for (int i = FIRST_KINK; i < FIRST_PHASE; i++) {
-        double size = fabs(w->values[switching_symbols[i]]);
-        if (size < NEVER) w->margin[i] = larger(BAND_AT_ZERO * size, w->margin[i]);
-        w->side[i] = 0;
-    }
-    read_sample(w, &w->samples[STEP_START], 0);
+    Sample *start = &w->samples[STEP_START];
+    read_sample(w, start, 0);
     for (int i = 0; i < NG; i++) w->side[i] = 1;
-    for (int i = FIRST_MARGIN; i < FIRST_KINK; i++) w->side[i] = !(w->samples[STEP_START].value[i] <= 0);
+    for (int i = FIRST_MARGIN; i < FIRST_KINK; i++) w->side[i] = !(start->value[i] <= 0);
+    for (int i = FIRST_KINK; i < FIRST_PHASE; i++) {
+        w->margin[i] = larger(BAND_AT_ZERO * fabs(start->value[i]), w->margin[i]);
+    }
+}
+
+/* Lets the search for switches begin at a sample. */
+static void search_from(model_work *w, int sample)
+{
+    w->samples[LEFT] = w->samples[sample];
+    for (int i = FIRST_KINK; i < FIRST_PHASE; i++) w->side[i] = 0;
+    take_sides(w, &w->samples[LEFT]);
 }
 
 /* Puts the point at a fraction of the step into w->values, with the loops solved if they can be. */
@@ -94,6 +105,7 @@ static void take_sample(model_work *w, Sample *sample, double fraction)
     }
     evaluate(w, SWITCHING);
     read_sample(w, sample, fraction);
+    take_sides(w, sample);
 }
 
 /* The share of the bracket at which the first function would switch, if all were straight. */
@@ -109,9 +121,17 @@ static double secant_share(const model_work *w, double weight)
     return share;
 }
 
+/* APART is enough for a kink once no other function switches in its bracket. */
+typedef enum { EXACTLY, APART, ROUGHLY } Precision;
+
+static int is_lone_kink(const model_work *w, const Sample *sample)
+{
+    return !count_switched(w, sample, 0, FIRST_KINK) && count_switched(w, sample, FIRST_KINK, FIRST_PHASE) == 1;
+}
+
 /* Closes the bracket on the first change of sign, by the Illinois method for several functions at once (Hiebert and
  * Shampine, Sandia report SAND80-0180). Every fourth trial bisects, for functions that jump. */
-static void locate_switch(model_work *w)
+static void locate_switch(model_work *w, Precision precision)
 {
     Sample *before = &w->samples[BEFORE];
     Sample *after = &w->samples[AFTER];
@@ -120,11 +140,12 @@ static void locate_switch(model_work *w)
     for (int trial = 1; ; trial++) {
         double width = after->fraction - before->fraction;
         double least = larger(rounding(w->vector[AT_TIME]) / (4 * w->h), DBL_EPSILON * larger(after->fraction, 1e-6));
-        if (width <= 2 * least) return;
+        if (precision == ROUGHLY) least = larger(1e-4 * after->fraction, least);
+        if (width <= 2 * least || (precision == APART && is_lone_kink(w, after))) return;
         double share = trial % 4 == 0 ? 0.5 : secant_share(w, weight);
         double offset = smaller(larger(share * width, least), width - least);
         take_sample(w, &w->samples[TRIAL], before->fraction + offset);
-        int moved = any_switched(w, &w->samples[TRIAL], FIRST_PHASE) ? AFTER : BEFORE;
+        int moved = count_switched(w, &w->samples[TRIAL], 0, FIRST_PHASE) ? AFTER : BEFORE;
         w->samples[moved] = w->samples[TRIAL];
         if (moved != last_moved) weight = 1;
         else weight *= moved == AFTER ? 0.5 : 2;
@@ -177,15 +198,15 @@ static int sample_stride(model_work *w, double end)
 {
     static const double shares[] = {[EARLY] = EARLY_SHARE, [LATE] = LATE_SHARE, [RIGHT] = 1};
     double width = end - w->samples[LEFT].fraction;
+    int has_switch = 0;
     for (int k = EARLY; k <= RIGHT; k++) {
         take_sample(w, &w->samples[k], end - (1 - shares[k]) * width);
-        if (any_switched(w, &w->samples[k], FIRST_PHASE)) {
-            w->samples[BEFORE] = w->samples[k - 1];
-            w->samples[AFTER] = w->samples[k];
-            return 1;
-        }
+        if (has_switch || !count_switched(w, &w->samples[k], 0, FIRST_PHASE)) continue;
+        w->samples[BEFORE] = w->samples[k - 1];
+        w->samples[AFTER] = w->samples[k];
+        has_switch = 1;
     }
-    return 0;
+    return has_switch;
 }
 
 static double shortest_stride(const model_work *w)
@@ -194,23 +215,27 @@ static double shortest_stride(const model_work *w)
     return larger(length, 16 * rounding(w->vector[AT_TIME] + w->h));
 }
 
-/* Whether something switches before the fraction `reach` of the step. If so, BEFORE and AFTER enclose the first. */
-static int find_first_switch(model_work *w, double reach)
+/* Whether something switches from LEFT to the fraction `reach`. If so, BEFORE and AFTER enclose the first. */
+static int find_next_switch(model_work *w, double reach, Precision precision)
 {
     Sample *left = &w->samples[LEFT];
     double shortest = shortest_stride(w);
     int is_found = 0;
-    *left = w->samples[STEP_START];
     while (NSWITCHING > 0 && left->fraction < reach) {
         double end = smaller(left->fraction + larger(w->stride, shortest) / w->h, reach);
         double length = (end - left->fraction) * w->h;
-        if (sample_stride(w, end)) {
-            locate_switch(w);
+        int has_switch = sample_stride(w, end);
+        int is_smooth = all_resolved(w, 0, NSWITCHING);
+        w->was_single_stride = is_smooth && left->fraction == 0 && end == reach;
+        if (has_switch) {
+            locate_switch(w, is_smooth ? precision : EXACTLY);
+            if (is_smooth) return 1;
+            /* What bends may be a jump at the switch. The way up to it is searched for an earlier one. */
             is_found = 1;
-            reach = w->samples[BEFORE].fraction; /* the way there may still hide an earlier one */
+            reach = w->samples[BEFORE].fraction;
             continue;
         }
-        if (!all_resolved(w, 0, NSWITCHING)) {
+        if (!is_smooth) {
             w->stride = length / 3;
             if (length > 2 * shortest) continue;
             learn_noise(w);
@@ -221,10 +246,43 @@ static int find_first_switch(model_work *w, double reach)
     return is_found;
 }
 
+/* Most kinks are too mild to matter. Goes on past each while the step's polynomial satisfies the equations behind it.
+ * Returns 0 if it does not. Otherwise, *is_found says whether BEFORE and AFTER enclose a switch of another kind. */
+static int pass_mild_kinks(model_instance *m, double reach, int *is_found)
+{
+    model_work *w = &m->work;
+    const Sample *after = &w->samples[AFTER];
+    double passed = -1; /* the fraction just behind the last kink */
+    for (int count = 0; count < MAX_MILD_KINKS; count++) {
+        *is_found = find_next_switch(w, reach, APART);
+        if (!*is_found) return 1;
+        if (passed >= 0 && inner_error(m, (passed + w->samples[BEFORE].fraction) / 2) > 1) return 0;
+        if (after->fraction > 1 || count_switched(w, after, 0, FIRST_KINK)) {
+            locate_switch(w, EXACTLY);
+            return 1;
+        }
+        passed = after->fraction;
+        if (inner_error(m, passed) > 1) return 0;
+        search_from(w, AFTER);
+    }
+    return 0;
+}
+
+/* Whether the step must end at a switch before the fraction `reach`. If so, BEFORE and AFTER enclose it. */
+static int find_ending_switch(model_instance *m, double reach)
+{
+    int is_found = 0;
+    search_from(&m->work, STEP_START);
+    if (pass_mild_kinks(m, reach, &is_found)) return is_found;
+    search_from(&m->work, STEP_START);
+    return find_next_switch(&m->work, reach, EXACTLY);
+}
+
 /* A smooth pulse changes the rates, so the whole step up to `end` has to resolve it. */
 static int resolves_pulses(model_work *w, double end)
 {
     if (NPULSES == 0 || end * w->h <= 2 * shortest_stride(w)) return 1;
+    if (w->was_single_stride) return 1;
     w->samples[LEFT] = w->samples[STEP_START];
     take_sample(w, &w->samples[EARLY], EARLY_SHARE * end);
     take_sample(w, &w->samples[LATE], LATE_SHARE * end);
@@ -234,19 +292,17 @@ static int resolves_pulses(model_work *w, double end)
 
 static int kink_switched(const model_work *w, const Sample *sample)
 {
-    for (int i = FIRST_KINK; i < FIRST_PULSE; i++) {
-        if (has_switched(w, sample, i)) return 1;
-    }
-    return 0;
+    return count_switched(w, sample, FIRST_KINK, FIRST_PULSE) > 0;
 }
 
 /* For a step that failed its error test: whether it ends beyond a kink. If so, BEFORE and AFTER enclose a switch. */
 static int find_spoiling_kink(model_work *w)
 {
     if (NKINKS == 0) return 0;
+    search_from(w, STEP_START);
     w->samples[BEFORE] = w->samples[STEP_START];
     take_sample(w, &w->samples[AFTER], 1);
     if (!kink_switched(w, &w->samples[AFTER])) return 0;
-    locate_switch(w);
+    locate_switch(w, ROUGHLY);
     return 1;
 }

@@ -51,6 +51,9 @@ typedef struct {
     double h;                               /* the length of the step */
     double end;                             /* the fraction of it that is used */
     double next_h;                          /* proposed for the next step; 0 before the first */
+    double ideal_h;                         /* what the last step could have been; 0 if that is not known */
+    double h_after_break;                   /* proposed for the first step after the next event or knot */
+    int is_after_break;
     long steps;                             /* since the last stop */
 
     /* Switching functions */
@@ -62,6 +65,7 @@ typedef struct {
     double margin[MODEL_NSWITCHING + 1];    /* below which its changes are put down to rounding */
     int rough_strides[MODEL_NSWITCHING + 1];
     double stride;                          /* the time over which the functions are nearly straight */
+    int was_single_stride;                  /* they were so over the whole of the last search */
 
     /* Events */
     double earlier_discretes[MODEL_ND + 1], earlier_states[MODEL_NX + 1];
