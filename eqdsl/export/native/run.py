@@ -10,7 +10,6 @@ import ctypes
 import shutil
 import tempfile
 import weakref
-from collections.abc import Sequence
 from ctypes import c_double, c_int, c_void_p
 from pathlib import Path
 
@@ -21,15 +20,11 @@ from eqdsl.base import limits
 from eqdsl.base.arrays import Array, Values
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.log import logger, stage
-from eqdsl.compiler.case import Case
 from eqdsl.export.c.core import Core, Failure
 from eqdsl.export.c.plan import Plan
 from eqdsl.export.native.events import EventReader
 from eqdsl.export.toolchain import Compiler
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.results.simulation import Simulation
-from eqdsl.solve.settings import Settings
-from eqdsl.solve.transient import simulate as transient
 from eqdsl.solve.transient.outcome import (
     Consume,
     Ending,
@@ -55,13 +50,6 @@ ENDINGS = {
     Failure.STEP_VANISHES: Ending.STUCK,
     Failure.STEP_LIMIT: Ending.STEP_LIMIT,
 }
-
-
-def simulate(
-    case: Case, settings: Settings | None = None, select: Sequence[str] | None = None, progress: Progress | None = None
-) -> Simulation:
-    """As `eqdsl.solve.transient.simulate.simulate`, with the compiled integrator."""
-    return transient.simulate(case, settings, select, progress, integrate)
 
 
 def integrate(run: Run, consume: Consume | None, progress: Progress | None) -> Outcome:
