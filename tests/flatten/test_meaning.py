@@ -204,3 +204,7 @@ def test_an_array_of_records_takes_its_size_from_its_value():
 def test_any_component_may_be_redeclared_to_give_it_a_size():
     """Section 7.3.3."""
     check("model A Real x[:] = fill(2, size(x, 1)); end A; A a(redeclare Real x[3]);", {"a.x": [2, 2, 2]})
+
+
+def test_time_cannot_be_assigned():
+    refused("algorithm time := 1;", "cannot be assigned", "time")

@@ -85,6 +85,8 @@ def _targets(body: tree.Body, scope: Scope) -> list[Target]:
         elif term.data.size and scope.algebra.variability(term) < Variability.DISCRETE:
             remedy = "assign to a variable, or in an initial algorithm to a parameter with fixed = false"
             raise EqdslError(f"'{reference}' is a parameter or constant", reference.span, remedy)
+        elif term.data.size and not scope.context.symbols.leaf_at(term.data.item(0)):
+            raise EqdslError(f"'{reference}' cannot be assigned", reference.span, "assign to a variable")
         else:
             found.setdefault(str(reference), Target(reference, term))
     return list(found.values())
