@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.external_call import ExternalCall, Implementation
-from eqdsl.flatten.builtins.linear_algebra import LAPACK, LAPACK_ROUTINES, LINEAR_ALGEBRA_REMEDY
+from eqdsl.flatten.builtins.linear_algebra import LAPACK, LAPACK_ROUTINES, LINEAR_ALGEBRA_REMEDY, MATRICES
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.refusals import EXTERNAL_REMEDY, unsupported
@@ -78,5 +78,6 @@ IMPLEMENTATIONS: dict[str, Implementation] = {
     f"{UTILITIES}.Strings.substring": _substring,
     f"{UTILITIES}.Strings.compare": _compare,
     f"{UTILITIES}.Strings.Advanced.skipWhiteSpace": _skip_white_space,
+    f"{MATRICES}.LU": LAPACK_ROUTINES["dgetrf"],
     **{f"{LAPACK}.{name}": routine for name, routine in LAPACK_ROUTINES.items()},
 }

@@ -17,11 +17,24 @@ from eqdsl.flatten.builtins.arrays import identity_matrix
 from eqdsl.flatten.builtins.external_call import ExternalCall, Implementation
 from eqdsl.flatten.evaluate import operators
 from eqdsl.flatten.instances import static
-from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, TRUE, ZERO, Value, constant, describe, plain, uniform
+from eqdsl.flatten.values import (
+    BOOLEAN,
+    INTEGER,
+    REAL,
+    TRUE,
+    ZERO,
+    Value,
+    constant,
+    describe,
+    plain,
+    same_shape,
+    uniform,
+)
 from eqdsl.ir.arena import Variability
 from eqdsl.ir.model import OriginRole
 
-LAPACK = "Modelica.Math.Matrices.LAPACK"
+MATRICES = "Modelica.Math.Matrices"
+LAPACK = f"{MATRICES}.LAPACK"
 LINEAR_ALGEBRA_REMEDY = "write the system as equations, A*x = b, or use Matrices.solve, inv, det or leastSquares"
 
 # A column counts as dependent on those before it if less than this share of its length is left.
@@ -48,6 +61,9 @@ class Solver:
 
     def stacked(self, rows: list[Value]) -> Value:
         return plain(self.algebra.stack(rows, self.span), self.span)
+
+    def joined(self, pieces: list[Value], axis: int = 0) -> Value:
+        return plain(self.algebra.concatenate(pieces, axis, self.span), self.span)
 
     def minus_multiple(self, row: Value, factor: Value, other: Value) -> Value:
         return self.apply("sub", row, self.apply("mul", factor, other))
@@ -83,8 +99,7 @@ class Solver:
                 row = rows[below]
                 factor = self.divided(row.at(step), pivot_row.at(step))
                 rest = self.minus_multiple(row.at(later), factor, pivot_row.at(later))
-                pieces = [row.at(slice(step)), factor.at(np.newaxis), rest]
-                rows[below] = plain(self.algebra.concatenate(pieces, 0, self.span), self.span)
+                rows[below] = self.joined([row.at(slice(step)), factor.at(np.newaxis), rest])
         return Factors(self.stacked(rows), pivots)
 
     def _largest(self, column: list[Value], first: int) -> Value:
@@ -216,8 +231,7 @@ def _dgelsy(call: ExternalCall) -> list[Value]:
         inverse = np.linalg.pinv(numbers, _rank_tolerance(call))
         solution = solver.dot(_value(inverse), right_side)
     padding = _value(np.zeros((max(rows - columns, 0), *solution.shape[1:])))
-    padded = plain(solver.algebra.concatenate([solution, padding], 0, call.span), call.span)
-    return [padded, ZERO, constant(rank, INTEGER)]
+    return [solver.joined([solution, padding]), ZERO, constant(rank, INTEGER)]
 
 
 def _rank_tolerance(call: ExternalCall) -> float:
@@ -235,6 +249,48 @@ def _is_singular_now(call: ExternalCall, matrix: Value) -> bool:
     lengths = np.linalg.norm(numbers, axis=1, keepdims=True)
     scaled = numbers / np.where(lengths > 0, lengths, 1)
     return bool((np.linalg.matrix_rank(scaled, DEPENDENT_COLUMN) < matrix.shape[1]).any())
+
+
+def _dgglse(call: ExternalCall) -> list[Value]:
+    """The least squares of A*x = c under B*x = d, from the conditions for the optimum.
+
+    The unknowns are x, the residual r and the multipliers: A*x + r = c, B*x = d, and A'*r + B'*multipliers = 0.
+    """
+    solver = Solver(call)
+    fitted = _matrix(call, "A")
+    exact = _matrix(call, "B")
+    count = fitted.shape[1]
+    both = solver.joined([fitted, exact])
+    height = both.shape[0]
+    has_residual = np.arange(height) < fitted.shape[0]
+    upper = solver.joined([both, _value(np.diag(has_residual.astype(float)))], axis=1)
+    lower = solver.joined([_value(np.zeros((count, count))), _transposed(both)], axis=1)
+    right_side = solver.joined([call.value("c", rank=1), call.value("d", rank=1), _value(np.zeros(count))])
+    same_shape([right_side, upper.at(0)], "the matrices and the right sides", call.span)
+    factors = solver.factor(solver.joined([upper, lower]))
+    return [solver.substitute(factors, right_side).at(slice(count)), solver.info(factors)]
+
+
+def _dpotrf(call: ExternalCall) -> list[Value]:
+    """Cholesky's factor in one triangle of the matrix. The other triangle stays as it was."""
+    solver = Solver(call)
+    matrix = _matrix(call, "A", square=True)
+    is_upper = call.whole_number("upper", default=TRUE)
+    if not is_upper:
+        matrix = _transposed(matrix)
+    rows = _rows(matrix)
+    info = ZERO
+    for step, row in enumerate(rows):
+        rest = row.at(slice(step, None))
+        for above in rows[:step]:
+            rest = solver.minus_multiple(rest, above.at(step), above.at(slice(step, None)))
+        is_positive = solver.algebra.less(ZERO, rest.at(0))
+        is_first_fault = solver.algebra.both(solver.is_zero(info), solver.algebra.negate(is_positive))
+        info = solver.algebra.where(is_first_fault, constant(step + 1, INTEGER), info)
+        root = solver.apply("sqrt", solver.apply("abs", rest.at(0)))
+        rows[step] = solver.joined([row.at(slice(step)), solver.divided(rest, root)])
+    factor = solver.stacked(rows)
+    return [factor if is_upper else _transposed(factor), info]
 
 
 def _fixed(call: ExternalCall, matrix: Value, what: str) -> Values:
@@ -277,6 +333,8 @@ LAPACK_ROUTINES: dict[str, Implementation] = {
     "dgesv_vec": _dgesv,
     "dgelsy": _dgelsy,
     "dgelsy_vec": _dgelsy,
+    "dgglse_vec": _dgglse,
+    "dpotrf": _dpotrf,
     "dgeev": _dgeev,
     "dgeev_eigenValues": _dgeev_eigenvalues,
     "dgesvd": _dgesvd,
