@@ -108,8 +108,6 @@ def _resolve(member: Member, versions: list[Declaration]) -> Resolved:
     assert isinstance(definition, tree.Class)
     if "outer" in definition.prefixes:
         raise unsupported("an outer class", definition.span, "make it replaceable, and redeclare it")
-    if "der" in definition.prefixes:
-        raise unsupported("a function defined by der(...)", definition.span)
     outer = EMPTY
     if member.modifier.children:
         outer = Modifier(children=member.modifier.children)
