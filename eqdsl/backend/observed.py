@@ -30,6 +30,47 @@ CLOCK, GUARD, POINT = range(3)
 FIRST_STEP_RATIO = 32
 SHORTEST_FIRST_STEP = {"rosenbrock": 5, "idas": 14}  # the highest such power
 MAX_KEPT_CALLS = 16
+MIN_BDF_SIZE = 300  # unknowns
+MAX_QR_WORK = 150  # multiplications for each entry of the Jacobian
+
+
+class Expressions:
+    """The equations and their Jacobian, in the integrator's time t.
+
+    The controls u of an interval are its number, its start and its length, and the inputs' levels and slopes.
+    """
+
+    def __init__(self, dae: ScaledDae) -> None:
+        self.dae = dae
+        count = len(dae.inputs)
+        self.t = ca.SX.sym("t")
+        self.u = ca.SX.sym("u", 3 + 2 * count)
+        number, begin, length, levels, slopes = ca.vertsplit(self.u, [0, 1, 2, 3, 3 + count, 3 + 2 * count])
+        elapsed = (self.t - number) * length
+        bound = join([[TIME], dae.inputs, dae.slopes])
+        values = stack([begin + elapsed, levels + slopes * elapsed, slopes])
+        with stage("differentiating the equations"):
+            self.lowered = dae.lower(bound, values, (family.symbols for family in dae.problem.relations))
+            # CasADi needs at least one state.
+            self.x = self.lowered.x if len(dae.states) else ca.SX.sym("x")
+            self.ode = self.lowered.rates * length if len(dae.states) else ca.SX.zeros(1)
+            self.rows = stack([self.ode, self.lowered.residuals])
+            self.jacobian = sparse_jacobian(self.rows, stack([self.x, self.lowered.z]))
+
+    @cached_property
+    def is_qr_costly(self) -> bool:
+        """Rosenbrock's method factors with QR at every step. That fills in far more than LU, on a mesh above all."""
+        size = self.jacobian.size1()
+        if size < MIN_BDF_SIZE:
+            return False
+        pattern = self.jacobian.sparsity() + ca.Sparsity.diag(size)
+        row_counts = np.diff(pattern.T.colind()).astype(float)
+        allowed = MAX_QR_WORK * pattern.nnz()
+        if row_counts.max() ** 3 / 3 > allowed:
+            return True
+        ones = ca.DM(pattern, 1)
+        factor, _ = ca.mtimes(ones.T, ones).sparsity().ldl(True)
+        return bool((np.diff(factor.T.colind()).astype(float) ** 2).sum() > allowed)
 
 
 class ObservedDae:
@@ -40,58 +81,44 @@ class ObservedDae:
     after each accepted step, so `step_tap` stands in that.
     """
 
-    def __init__(self, dae: ScaledDae, solver: str) -> None:
-        self.dae = dae
+    def __init__(self, expressions: Expressions, solver: str) -> None:
+        self.dae = expressions.dae
         self.solver = solver
-        self.width = POINT + len(dae.states) + len(dae.tears)
+        self.constants = expressions.lowered.constants
+        self.width = POINT + len(self.dae.states) + len(self.dae.tears)
         self.step_tap = Tap(self.width)
         self.stage_tap = Tap(self.width)
+        self.x_order: Indices = np.arange(expressions.x.numel())
+        self.z_order: Indices = np.arange(len(self.dae.unknowns))
         self._calls: dict[tuple[Any, ...], Buffered] = {}
-
-        # The controls of an interval: its number, its start and its length, and the inputs' levels and slopes.
-        count = len(dae.inputs)
-        self._t = ca.SX.sym("t")
-        self._u = ca.SX.sym("u", 3 + 2 * count)
-        number, begin, self._length, levels, slopes = ca.vertsplit(self._u, [0, 1, 2, 3, 3 + count, 3 + 2 * count])
-        elapsed = (self._t - number) * self._length
-        bound = join([[TIME], dae.inputs, dae.slopes])
-        values = stack([begin + elapsed, levels + slopes * elapsed, slopes])
-        self._lowered = dae.lower(bound, values, (family.symbols for family in dae.problem.relations))
-        self.constants = self._lowered.constants
-
-        # CasADi needs at least one state.
-        self._x = self._lowered.x if len(dae.states) else ca.SX.sym("x")
-        self._ode = self._lowered.rates * self._length if len(dae.states) else ca.SX.zeros(1)
-        self.x_order: Indices = np.arange(self._x.numel())
-        self.z_order: Indices = np.arange(len(dae.unknowns))
         self._functions: dict[str, ca.Function] = {}
-        self._oracle = self._build()
+        self._oracle = self._build(expressions)
 
-    def _build(self) -> ca.Function:
-        lowered = self._lowered
+    def _build(self, expressions: Expressions) -> ca.Function:
+        lowered = expressions.lowered
+        t = expressions.t
         guards = zero_crossings.crossings(self.dae.problem, lowered.env).guards
         point = stack([lowered.x, pick(lowered.z, np.arange(len(self.dae.tears)))])
-        at_step = self.step_tap(stack([self._t, ca.mmin(stack([guards, 1])), point]))
-        size = self._x.numel()
-        rows = stack([self._ode, lowered.residuals])
-        jacobian = sparse_jacobian(rows, stack([self._x, lowered.z]))
+        at_step = self.step_tap(stack([t, ca.mmin(stack([guards, 1])), point]))
+        size = len(self.x_order)
+        jacobian = expressions.jacobian
         if self.solver != "rosenbrock":
             order = fill_reducing_order(jacobian.sparsity())
             self.x_order = order[order < size]
             self.z_order = order[order >= size] - size
             order = np.append(self.x_order, self.z_order + size).tolist()
             jacobian = jacobian[order, order]
-        inputs = [self._t, pick(self._x, self.x_order), pick(lowered.z, self.z_order), lowered.p, self._u]
+        inputs = [t, pick(expressions.x, self.x_order), pick(lowered.z, self.z_order), lowered.p, expressions.u]
         cuts = [0, size, jacobian.size1()]
         (ode_x, ode_z), (alg_x, alg_z) = ca.blocksplit(jacobian, cuts, cuts)
         blocks = [ode_x, alg_x, ode_z, alg_z]
         quadrature = at_step
         if self.solver == "rosenbrock":
-            quadrature = self.stage_tap(stack([self._t, 0, point]))
-            ode_t, alg_t = ca.vertsplit(ca.jacobian(rows, self._t), cuts)
+            quadrature = self.stage_tap(stack([t, 0, point]))
+            ode_t, alg_t = ca.vertsplit(ca.jacobian(expressions.rows, t), cuts)
             blocks = [ode_x, alg_x, ca.SX(1, size), ode_z, alg_z, ca.SX(1, len(self.z_order)), ode_t, alg_t, at_step]
         self._functions["jacF"] = ca.Function("jacF", inputs, blocks)
-        outputs = [pick(self._ode, self.x_order), pick(lowered.residuals, self.z_order), quadrature, ca.SX(0, 1)]
+        outputs = [pick(expressions.ode, self.x_order), pick(lowered.residuals, self.z_order), quadrature, ca.SX(0, 1)]
         return ca.Function("dae", inputs, outputs, DAE_INPUTS, ["ode", "alg", "quad", "zero"])
 
     @cached_property

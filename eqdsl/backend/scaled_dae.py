@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,10 +14,10 @@ import numpy as np
 from eqdsl.backend import zero_crossings
 from eqdsl.backend.lowering import Environment, stack
 from eqdsl.backend.switching import Switching, find_switching
-from eqdsl.base.arrays import Indices, SymbolIds, Values, join
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.base.graphs import without
 from eqdsl.ir.model import TIME, Kind
-from eqdsl.structure.sorting.blt import upstream
+from eqdsl.structure.sorting.blt import downstream, upstream
 from eqdsl.structure.system import System
 
 FEW = 10  # states, which may be all that move
@@ -77,6 +78,24 @@ class ScaledDae:
         """What could be stepped over in the equations and in the relations."""
         families = self.problem.blt.residuals + zero_crossings.differences(self.problem)
         return find_switching(self.symbols, self.problem.between_events, families, [self.rates])
+
+    @cached_property
+    def _depends_on_solution(self) -> Mask:
+        """By symbol: whether it changes between events with anything but the time."""
+        marked = self.symbols.mask(self.moving)
+        downstream(self.problem.between_events, marked, self.symbols.mask())
+        return marked
+
+    @cached_property
+    def timed_switching(self) -> Switching:
+        """The part of `switching` that depends on time alone."""
+        return self.switching.where(lambda family: ~self._depends_on_solution[family.symbols].any(axis=1))
+
+    @cached_property
+    def watched_switching(self) -> Switching:
+        """`switching` without the kinks that depend on time alone, since those can be found in advance."""
+        moving = self.switching.where(lambda family: self._depends_on_solution[family.symbols].any(axis=1))
+        return replace(self.switching, kinks=moving.kinks)
 
     @cached_property
     def relations_read(self) -> SymbolIds:

@@ -7,10 +7,11 @@ from afar, and they tell where to look.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -58,6 +59,11 @@ class Switching:
     @property
     def symbols(self) -> SymbolIds:
         return join(family.symbols for family in self.levels + self.phases)
+
+    def where(self, test: Callable[[Family], Any]) -> Switching:
+        """With the rows that pass the test."""
+        groups = (self.kinks, self.edges, self.divisors, self.phases)
+        return Switching(*(merge(family.take(test(family)) for family in group) for group in groups))
 
     def with_features_of(self, other: Switching) -> Switching:
         """Adds all of the other but its kinks."""

@@ -100,7 +100,7 @@ class History:
                 self.solve_loops(row)
                 found.include(row.time, formula(row).T)
 
-        self._sample(quantities, visit)
+        self.sample(quantities, visit)
         return found
 
     def integrals(self, quantities: Sequence[Family]) -> Values:
@@ -108,9 +108,9 @@ class History:
         totals = np.zeros(count(quantities))
 
         def visit(samples: Samples, columns: slice) -> None:
-            totals[:] += self._integrate(samples, columns)
+            totals[:] += self.gap_integrals(samples, columns).sum(axis=0)
 
-        self._sample(quantities, visit)
+        self.sample(quantities, visit)
         return totals
 
     def at(self, quantities: Sequence[Family], times: Values) -> Values:
@@ -126,7 +126,7 @@ class History:
         self.visit(formula.reads, consume)
         return values
 
-    def _sample(self, quantities: Sequence[Family], visit: Callable[[Samples, slice], None]) -> None:
+    def sample(self, quantities: Sequence[Family], visit: Callable[[Samples, slice], None]) -> None:
         """Hands over samples that resolve the quantities, and says in which columns these stand."""
         if self.outputs.time[-1] == self.outputs.time[0]:
             return
@@ -185,8 +185,8 @@ class History:
                 return
             samples.add(times)
 
-    def _integrate(self, samples: Samples, columns: slice) -> Values:
-        """Adaptive quadrature: a gap is halved until Lobatto's and Simpson's rules agree on it."""
+    def gap_integrals(self, samples: Samples, columns: slice) -> Values:
+        """A row for each gap between the samples. A gap is halved until Lobatto's and Simpson's rules agree on it."""
         values = samples.values[:, columns]
         begin = samples.time[:-1]
         width = np.diff(samples.time)
@@ -195,7 +195,8 @@ class History:
         right = values[1:][lasts]
         begin = begin[lasts]
         width = width[lasts]
-        total = np.zeros(values.shape[1])
+        gaps = np.flatnonzero(lasts)
+        totals = np.zeros((len(lasts), values.shape[1]))
         mean_size = width @ (np.abs(left) + np.abs(right)) / (2 * max(len(width), 1))
         while len(width):
             times = begin[:, np.newaxis] + width[:, np.newaxis] * LOBATTO_POINTS
@@ -209,9 +210,10 @@ class History:
             halved = is_rough.any(axis=1) & (width > samples.shortest)
             if halved.sum() > 64 * len(samples):  # rounding noise
                 halved[:] = False
-            total += width[~halved] @ lobatto[~halved]
+            np.add.at(totals, gaps[~halved], width[~halved, np.newaxis] * lobatto[~halved])
+            gaps = np.tile(gaps[halved], 2)
             begin = np.append(begin[halved], begin[halved] + width[halved] / 2)
             width = np.tile(width[halved] / 2, 2)
             left = np.concatenate([left[halved], middle[halved]])
             right = np.concatenate([middle[halved], right[halved]])
-        return total
+        return totals

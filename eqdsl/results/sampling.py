@@ -149,6 +149,23 @@ class Samples:
         sag_before = sag(left - before, width_before, -1)
         return Gaps(here, width[:, 0], left, right, sag_before, sag(after - right, width_after, 1))
 
+    def zeros(self, columns: slice) -> tuple[Values, Values, Indices]:
+        """For each change of sign in these functions: two very near times round it, and the function's column."""
+        values = self.values[:, columns]
+        # A function that rests at zero has a corner where it leaves it.
+        signs = np.sign(values)
+        gaps, functions = np.nonzero((np.abs(signs[1:] - signs[:-1]) > 0) & (np.diff(self.time) > 0)[:, np.newaxis])
+        low = self.time[gaps]
+        high = self.time[gaps + 1]
+        while (high - low > self.shortest).any():
+            wide = np.flatnonzero(high - low > self.shortest)
+            middle = (low[wide] + high[wide]) / 2
+            found = self.functions.evaluate(self.dense.at(middle))[:, columns][np.arange(len(wide)), functions[wide]]
+            is_before = np.sign(found) == signs[gaps[wide], functions[wide]]
+            low[wide[is_before]] = middle[is_before]
+            high[wide[~is_before]] = middle[~is_before]
+        return low, high, functions
+
     def inside(self, gaps: Gaps, is_suspect: Mask) -> Values:
         """Times that split each gap that is suspect for some function, unless that function is noise there."""
         suspect_gaps, functions = np.nonzero(is_suspect)

@@ -20,9 +20,8 @@ from eqdsl.structure.sorting.blt import downstream
 
 NUDGE = 1e-3  # of each parameter
 STILL = 1e-6  # a state that moves by less than this share of itself is at rest
+MIN_SWING = 1e6  # of a switching function, in multiples of its noise
 JUMP = 1e-4  # of a rate's size
-HALVINGS = 40
-MAX_CROSSINGS = 200  # that are examined in one window
 MOVING_JUMP = "this jump makes no event, so the derivatives leave out that its time depends on the parameters"
 MAKE_EVENT = "write the condition in an equation, outside functions and noEvent, or smooth the jump"
 
@@ -110,24 +109,17 @@ def moving_jump(run: Run, parameters: SymbolIds, integrands: Sequence[Family] = 
 
     def consume(piece: DenseTrajectory) -> None:
         for samples in resolve(piece, functions, run.scales.noise) if not found else ():
-            levels = samples.values[:, : count(jumps)]
-            gaps, crossing = np.nonzero((levels[1:] * levels[:-1] < 0) & (np.diff(samples.time) > 0)[:, np.newaxis])
-            gaps = gaps[:MAX_CROSSINGS]
-            crossing = crossing[:MAX_CROSSINGS]
-            if not len(gaps):
+            low, high, crossing = samples.zeros(slice(count(jumps)))
+            if not len(low):
                 continue
-            low = samples.time[gaps]
-            high = samples.time[gaps + 1]
             sizes = np.abs(rates(piece.nodes)).max(axis=1, keepdims=True)
-            for _ in range(HALVINGS):
-                middle = (low + high) / 2
-                is_before = watched(piece.at(middle))[crossing, np.arange(len(gaps))] * levels[gaps, crossing] > 0
-                low = np.where(is_before, middle, low)
-                high = np.where(is_before, high, middle)
             sides = piece.at(np.append(low - 10 * samples.shortest, high + 10 * samples.shortest))
             run.solve_loops(sides)
             before, after = np.hsplit(rates(sides), 2)
-            found.extend(crossing[(np.abs(after - before) > JUMP * sizes).any(axis=0)].tolist())
+            # At rest on the jump, both the crossings and the rates are noise.
+            is_real = np.abs(samples.values[:, crossing]).max(axis=0) > MIN_SWING * samples.floor[crossing]
+            is_real &= (np.abs(after - before) > JUMP * sizes).any(axis=0)
+            found.extend(crossing[is_real].tolist())
 
     run.history.visit(dae.stored, consume)
     if not found:

@@ -24,12 +24,15 @@ from eqdsl.solve.transient.outcome import Ending, Outcome, Progress
 from eqdsl.solve.transient.run import Run
 from eqdsl.structure.sorting.blt import upstream
 
+MAX_UNKNOWNS = 100  # of loops; with more, observing costs little beside the steps
 REPORT_EVERY = 0.1  # seconds
 
 
 def is_smooth(dae: ScaledDae) -> bool:
     """Whether nothing switches, and the time itself enters only through periodic functions, which get a sentinel."""
-    if not len(dae.states) or len(dae.stored) > len(dae.states) + len(dae.tears) or dae.switching.levels:
+    if len(dae.unknowns) > MAX_UNKNOWNS or not len(dae.states):
+        return False
+    if len(dae.stored) > len(dae.states) + len(dae.tears) or dae.switching.levels:
         return False
     phases = dae.switching.phases
     _, read = upstream(dae.problem.between_events, (family.symbols for family in phases), len(dae.symbols))

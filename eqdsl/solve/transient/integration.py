@@ -14,17 +14,18 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.backend.event_policy import CROWD, CROWD_WINDOW, NEVER, instant
-from eqdsl.backend.observed import ObservedDae
+from eqdsl.backend.observed import Expressions, ObservedDae
 from eqdsl.backend.switching import jumps_in
 from eqdsl.base import limits
 from eqdsl.base.arrays import Indices, Values
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.base.log import logger, stage
+from eqdsl.base.log import logger
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.solve.transient.outcome import Consume, Ending, Outcome, Progress
 from eqdsl.solve.transient.run import Run
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
+from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
 from eqdsl.solve.transient.steppers.base import MIN_BATCH, Stepper, Stretch
 from eqdsl.solve.transient.steppers.tapped import BdfStepper, RosenbrockStepper
@@ -83,6 +84,12 @@ class Integration:
         self.stop_time = float(run.times[-1])
         self.events = run.new_events()
         self.scanner = Scanner(run)
+        self.schedule = None
+        if self.dae.timed_switching.kinks:
+            self.schedule = Schedule(self.dae.timed_switching, run.start, self.stop_time)
+        if run.settings.solver is None and run.solver == "rosenbrock" and self._expressions.is_qr_costly:
+            logger.info("solver: BDF, since the QR factors of rosenbrock would fill in")
+            run.solver = "idas" if len(self.dae.unknowns) else "cvodes"
         self.fast = self._tapped_stepper(run.solver)
         self.stepper: Stepper = self.fast
         self.steps = 0
@@ -237,24 +244,31 @@ class Integration:
         return float(self._event_knots[self._event_knots.searchsorted(self._passed_knots, side="right")])
 
     def _stretch(self, end: float) -> Stretch:
+        """From now towards the end, with an interval between each two knots or scheduled kinks."""
         now = self.values[TIME]
         table = self.run.table
+        most = self.stepper.max_intervals
+        horizon = self.values[HORIZON]
+        inner = np.empty(0)
+        if table is not None:
+            self.events.load_inputs(self.values)
+            first = table.interval(now + instant(now, horizon))
+            inner = table.knots[first + 1 : first + 1 + most]
+        if self.schedule:
+            kinks = self.schedule.upcoming(self.values, most)
+            inner = np.union1d(inner, kinks)
+            inner = inner[inner <= kinks[-1]][:most]
+        bounds = np.concatenate([[now], inner[inner < end - instant(end, horizon)], [end]])
+        bounds = bounds[: len(inner) + 1] if len(inner) else bounds
+        # Each interval needs a step of its own.
+        self._in_window.steps -= len(bounds) - 1
+        self._crawling.steps -= len(bounds) - 1
         if table is None:
-            return Stretch(np.array([now, end]), np.empty((1, 0)), np.empty((1, 0)))
-        self.events.load_inputs(self.values)
-        same_instant = instant(end, self.values[HORIZON])
-        first = table.interval(now + instant(now, self.values[HORIZON]))
-        last = max(table.interval(end - same_instant), first)
-        if last >= first + self.stepper.max_intervals:
-            last = first + self.stepper.max_intervals - 1
-            end = table.knots[last + 1]
-        levels = table.levels[:, first : last + 1].T.copy()
-        levels[0] = self.values[self.dae.inputs]
-        # Each row of the table needs a step of its own.
-        self._in_window.steps -= last - first + 1
-        self._crawling.steps -= last - first + 1
-        bounds = np.concatenate([[now], table.knots[first + 1 : last + 1], [end]])
-        return Stretch(bounds, levels, table.slopes[:, first : last + 1].T)
+            return Stretch(bounds, np.empty((len(bounds) - 1, 0)), np.empty((len(bounds) - 1, 0)))
+        begins = bounds[:-1]
+        rows = table.knots.searchsorted(begins + instant(begins, horizon), side="right") - 1
+        slopes = table.slopes[:, rows]
+        return Stretch(bounds, (table.levels[:, rows] + slopes * (begins - table.knots[rows])).T, slopes.T)
 
     # Loops that change their branch
 
@@ -305,16 +319,15 @@ class Integration:
                 self._ending = None
                 return
 
+    @property
+    def _expressions(self) -> Expressions:
+        return self.run.compiled.kept(("expressions", self.dae), lambda: Expressions(self.dae))
+
     def _tapped_stepper(self, solver: str) -> Stepper:
         run = self.run
         if solver == "cvodes" and len(self.dae.unknowns):  # intermediates, which make a DAE of it
             solver = "idas"
-
-        def build() -> ObservedDae:
-            with stage("differentiating the equations"):
-                return ObservedDae(self.dae, solver)
-
-        observed = run.compiled.kept(("observed", self.dae, solver), build)
+        observed = run.compiled.kept(("observed", self.dae, solver), lambda: ObservedDae(self._expressions, solver))
         kind = RosenbrockStepper if solver == "rosenbrock" else BdfStepper
         return kind(observed, run.scales, run.start)
 

@@ -21,6 +21,7 @@ from eqdsl.solve.transient.scales import Scales
 MAX_DENSE_TEARS = 40  # up to so many, all times are treated at once with dense matrices
 MAX_NUMBERS = 1_000_000  # in those matrices
 MAX_ITERATIONS = 6
+INEXACT = 3  # relative tolerances
 SINGULAR = 1e-10  # a determinant below this, with the rows scaled to 1, has no sign
 
 
@@ -81,7 +82,7 @@ class Loops:
         formula = self.compiled.kept(
             ("residuals", self.dae), lambda: rows.formula(None, self.dae.problem.blt.residuals)
         )
-        allowed = scales.settings.rtol * scales.residuals * np.minimum(scales.tear_factors, 1)
+        allowed = INEXACT * scales.settings.rtol * scales.residual_terms * np.minimum(scales.tear_factors, 1)
         return np.flatnonzero(~(allowed > np.abs(formula(rows)).T).all(axis=1))
 
     def _correct_all(self, rows: Trajectory, scales: Scales) -> Indices:

@@ -25,7 +25,6 @@ from eqdsl.solve.transient.loops import Loops
 from eqdsl.solve.transient.scales import Scales
 
 LARGE = 300  # states, from which on SUNDIALS is faster
-MANY_ROWS = 100  # of a table of inputs; BDF starts again from order one at each
 NEAR_ITERATIONS = 12
 
 
@@ -49,8 +48,9 @@ def choose_solver(case: Case, settings: Settings) -> str:
         raise EqdslError(message, problem.symbols.span(tears[0]), "use the solver idas or rosenbrock")
     if settings.solver:
         return settings.solver
-    has_long_table = settings.signals is not None and len(settings.signals.times) > MANY_ROWS
-    if len(case.compiled.system.selection.states) < LARGE or has_long_table:
+    # BDF starts again from order one at each event. It may still be taken later, when the Jacobian is known.
+    has_events = len(problem.relation_symbols) > 0 or settings.signals is not None
+    if len(case.compiled.system.selection.states) < LARGE or has_events:
         return "rosenbrock"
     return "idas" if len(problem.lifted.unknowns) else "cvodes"
 

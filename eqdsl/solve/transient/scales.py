@@ -82,6 +82,14 @@ class Scales:
         return self.iteration.newton.row_sizes(self.values.copy(), self.tears)
 
     @cached_property
+    def residual_terms(self) -> Values:
+        """About how large the terms of each loop's residual are."""
+        if not len(self.tears):
+            return self.tears
+        sizes = np.maximum(np.abs(self.values[self.dae.tears]), self.tears)
+        return self.iteration.newton.row_sizes(self.values.copy(), sizes)
+
+    @cached_property
     def _intermediate_sizes(self) -> Values:
         count = len(self.tears)
         nominal = self.dae.symbols.nominals(self.values, self.dae.unknowns[count:])

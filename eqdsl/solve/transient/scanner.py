@@ -32,6 +32,7 @@ from eqdsl.solve.transient.run import Run
 
 MISSED = 10  # tolerances by which a step must be wrong to be taken again
 MAX_ROOT_ITERATIONS = 200
+FEW_UNKNOWNS = 100
 
 
 class Found(Enum):
@@ -50,7 +51,7 @@ class Finding(NamedTuple):
 
 def _watch_kernel(dae: ScaledDae) -> RowKernel:
     """The guards, the levels and the phases."""
-    families = dae.switching.levels + dae.switching.phases
+    families = dae.watched_switching.levels + dae.watched_switching.phases
     wanted = (family.symbols for family in dae.problem.relations + families)
     env = Environment(dae.symbols, dae.problem.between_events, wanted)
     inputs = env.open()
@@ -62,7 +63,7 @@ class Scanner:
     def __init__(self, run: Run) -> None:
         self.run = run
         self.dae = run.dae
-        switching = run.dae.switching
+        switching = run.dae.watched_switching
         guards = count(run.dae.problem.relations)
         self.functions = Functions(self._evaluate, guards, count(switching.levels), count(switching.phases))
         self.levels = slice(guards, guards + self.functions.levels)
@@ -70,12 +71,14 @@ class Scanner:
         self.flips = 0  # of the level that changed its sign most often in the last piece
         self.watches_branches = bool(run.loops and run.loops.nonlinear)
 
-    @cached_property
-    def _kernel(self) -> RowKernel:
-        return self.run.compiled.kept(("watch", self.dae), lambda: _watch_kernel(self.dae))
-
     def _evaluate(self, rows: Trajectory) -> Values:
-        return self._kernel(rows.constants, rows.time, rows.table)[0]
+        """A kernel is quick to call, and a formula is quick to build. Only events need many calls."""
+        dae = self.dae
+        kept = self.run.compiled.kept
+        if self.functions.guards or len(dae.moving) <= FEW_UNKNOWNS:
+            return kept(("watch", dae), lambda: _watch_kernel(dae))(rows.constants, rows.time, rows.table)[0]
+        families = dae.watched_switching.levels + dae.watched_switching.phases
+        return kept(("watch", dae), lambda: rows.formula(families=families))(rows).T
 
     def scan(self, piece: DenseTrajectory) -> Finding | None:
         """The first finding."""

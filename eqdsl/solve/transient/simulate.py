@@ -22,6 +22,7 @@ from eqdsl.results.statistics import split_statistics
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.diagnose import checks
 from eqdsl.solve.diagnose.audit import Audit, AuditPlan, Fault
+from eqdsl.solve.diagnose.balances import warn_of_broken_balances
 from eqdsl.solve.diagnose.failures import Diagnosis
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
@@ -134,7 +135,7 @@ class Simulator:
         if self.fault or len(run.times) == 1:
             self._accept(Outcome(Ending.CHECK if self.fault else Ending.COMPLETE, outputs=run.start))
             return
-        if not self.plan.can_change and not len(self.summarised):
+        if not self.plan.can_change and not len(self.summarised) and not len(run.dae.system.balances):
             outcome = self._integrate_unobserved(progress)
             if outcome:
                 self._accept(outcome)
@@ -192,6 +193,9 @@ class Simulator:
         end = trajectory.time[-1]
         if run.is_doubtful and ending is None:
             run.iteration.warn_if_singular(trajectory)
+        self.history.outputs = trajectory
+        if len(run.dae.system.balances) and ending is None:
+            warn_of_broken_balances(self.history, run.dae.system.balances)
         for diagnostic in run.warnings.values():
             issue_warning(diagnostic)
         checks.warn_of([violation for violation in self.audit.violations if violation.time <= end])
