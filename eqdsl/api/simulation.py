@@ -57,13 +57,14 @@ class SimulationMethods(ModelBase):
                 read from the result.
             **unknown: Any other keyword is an error that suggests the right one.
         """
+        from eqdsl.export.native import simulator_for
         from eqdsl.report.simulation import Result
-        from eqdsl.solve.transient.simulate import simulate
 
         case = self._case(parameters)
         grid = {"start_time": start_time, "stop_time": stop_time, "intervals": intervals, "times": times}
         method = {"rtol": rtol, "atol": atol, "solver": solver}
         settings = run_settings(case, inputs=inputs, columns=columns, initial=initial, **grid, **method, **unknown)
+        simulate = simulator_for(settings)
         with Progress("simulating") as progress:
             try:
                 return Result(simulate(case, settings, selection(case, select), progress if progress.is_seen else None))

@@ -106,8 +106,8 @@ class ObservedDae:
             order = fill_reducing_order(jacobian.sparsity())
             self.x_order = order[order < size]
             self.z_order = order[order >= size] - size
-            order = np.append(self.x_order, self.z_order + size).tolist()
-            jacobian = jacobian[order, order]
+            both = np.append(self.x_order, self.z_order + size).tolist()
+            jacobian = jacobian[both, both]
         inputs = [t, pick(expressions.x, self.x_order), pick(lowered.z, self.z_order), lowered.p, expressions.u]
         cuts = [0, size, jacobian.size1()]
         (ode_x, ode_z), (alg_x, alg_z) = ca.blocksplit(jacobian, cuts, cuts)
