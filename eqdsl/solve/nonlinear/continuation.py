@@ -52,7 +52,7 @@ class Continuation:
         self.blank_at = blank_at
         self.max_step = max_step
         self._carried = join([self.loops.tears, events.problem.discretes])
-        self._has_crossed = False  # whether the last attempt failed only for the sign of a determinant
+        self._crossed_at = 0.0  # the farthest share at which a step failed only for the sign of a determinant
 
     def follow(self, values: Values, root: Linearisation | None = None, slope: Values | None = None) -> Reached:
         """From a solution at the start of the way. `slope` is the change of the tears expected over all of it."""
@@ -95,11 +95,10 @@ class Continuation:
                 raise _TooFar
             roots.append(loops.newton.linearise(values, nominal))
             if len(roots) == 1 and not self._has_same_signs(here.root, roots[0]):
-                self._has_crossed = True
+                self._crossed_at = max(self._crossed_at, share)
                 raise _TooFar
             return is_solved
 
-        self._has_crossed = False
         try:
             values = self.blank_at(share)
             values[self._carried] = here.values[self._carried]
@@ -141,7 +140,7 @@ class Continuation:
         return not (before.determinants.signs * after.determinants.signs < 0)[is_nonlinear].any()
 
     def _cause(self, first: Reached, last: Reached) -> Loss:
-        if self._has_crossed:
+        if self._crossed_at > last.share:  # unlike at a turn, there are solutions beyond
             return Loss.MEETS
         if first.root is None or last.root is None:
             return Loss.ENDS

@@ -10,7 +10,7 @@ from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
-from eqdsl.solve.nonlinear.continuation import Continuation
+from eqdsl.solve.nonlinear.continuation import MIN_STEP, Continuation
 from eqdsl.solve.nonlinear.damped_newton import Linearisation
 from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
 
@@ -47,6 +47,7 @@ def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = No
 
     flat = target.flat
     numbers = first + reached.share * (last - first)
+    numbers[np.abs(numbers) < 100 * MIN_STEP * np.abs(last - first)] = 0
     named = zip(changed[:MAX_NAMED_PARAMETERS].tolist(), numbers.tolist(), strict=False)
     place = ", ".join(f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol))}" for symbol, value in named)
     raise BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)
