@@ -17,7 +17,7 @@ from eqdsl.ir.families import Family, count
 from eqdsl.ir.model import FlatModel
 from eqdsl.structure.sorting.blt import compute, downstream, upstream
 from eqdsl.structure.sorting.sparsity import choose_intermediates
-from eqdsl.structure.symbols import Symbols
+from eqdsl.structure.symbols import Role, Symbols
 
 CALLS_BEFORE_COMPILING = 4
 WIDE_FAMILY = 100  # numpy evaluates families of this many rows as fast as CasADi does
@@ -117,7 +117,8 @@ class _CompiledLoops:
 
         is_kept = symbols.mask()
         if len(tears) >= MIN_TEARS_TO_LIFT:
-            is_kept[choose_intermediates(assignments, residuals, tears, np.empty(0, int))] = True
+            partial_sums = np.flatnonzero(symbols.role == Role.PARTIAL_SUM)
+            is_kept[choose_intermediates(assignments, residuals, tears, np.empty(0, int), partial_sums)] = True
         kept: list[SymbolIds] = []
         definitions = []
         for assignment in env.assignments:

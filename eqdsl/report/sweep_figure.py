@@ -134,7 +134,7 @@ def _draw_histogram(ax: Any, values: Values, label: str) -> None:
         half_width = 0.05 * abs(values[0]) or 1
         span = (values[0] - half_width, values[0] + half_width)
         bins = 2 * MIN_BINS + 1
-    ax.hist(values, bins, span, edgecolor="white", linewidth=0.5)
+    ax.hist(values, bins, range=span, edgecolor="white", linewidth=0.5)
     low, median, high = np.percentile(values, list(PERCENTILES.values()))
     style = {"color": "black", "linewidth": 1}
     marks = [ax.axvline(median, label="median", **style), ax.axvline(low, ls=":", label="5 % and 95 %", **style)]

@@ -93,7 +93,10 @@ class Continuation:
                 is_solved = True
             else:
                 raise _TooFar
-            roots.append(loops.newton.linearise(values, nominal))
+            if loops.is_linear and loops.newton.last:  # the Jacobian is then the same everywhere
+                roots.append(loops.newton.last)
+            else:
+                roots.append(loops.newton.linearise(values, nominal))
             if len(roots) == 1 and not self._has_same_signs(here.root, roots[0]):
                 self._crossed_at = max(self._crossed_at, share)
                 raise _TooFar
@@ -117,7 +120,7 @@ class Continuation:
         """Across a kink no step is short enough to contract. Unlike a jump to another branch, it can be undone."""
         newton = self.loops.newton
         tears = self.loops.tears
-        if not self.loops.whole.is_nonlinear.any():
+        if self.loops.is_linear:
             return newton.solve(values, nominal) and newton.is_regular
         if newton.correct(values, nominal):
             return True
@@ -134,9 +137,9 @@ class Continuation:
 
     def _has_same_signs(self, before: Linearisation | None, after: Linearisation) -> bool:
         """A linear loop has one root on either side of a singular point, so its sign may change."""
-        is_nonlinear = self.loops.whole.is_nonlinear_block
-        if before is None or not is_nonlinear.any():
+        if before is None or self.loops.is_linear:
             return True
+        is_nonlinear = self.loops.whole.is_nonlinear_block
         return not (before.determinants.signs * after.determinants.signs < 0)[is_nonlinear].any()
 
     def _cause(self, first: Reached, last: Reached) -> Loss:

@@ -29,6 +29,7 @@ class LoopSolver:
         self.problem = problem
         self.symbols = problem.symbols
         self.tears = problem.blt.tears
+        self.is_linear = not len(problem.blt.nonlinear)
         self._failed: Loops | None = None
 
     @cached_property
@@ -62,7 +63,7 @@ class LoopSolver:
         """From a rough guess, for which one level at a time is safer than all at once. `ranges` choose among roots."""
         if not len(self.tears):
             return True
-        has_choice = len(ranges.bounded) and self.whole.is_nonlinear.any()
+        has_choice = len(ranges.bounded) and not self.is_linear
         if self.problem.blt.levels.max() > MAX_LEVELS and self._solve_at_once(values) and not has_choice:
             return True
         search = RootSearch(self.levels, values, self.nominal(values), ranges, preference)

@@ -11,7 +11,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
 from eqdsl.solve.nonlinear.continuation import MIN_STEP, Continuation
-from eqdsl.solve.nonlinear.damped_newton import Linearisation
+from eqdsl.solve.nonlinear.damped_newton import SINGULAR_GROWTH, Linearisation
 from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
 
 MAX_NAMED_PARAMETERS = 3
@@ -22,6 +22,7 @@ class BranchPoint(NamedTuple):
     system: SteadySystem
     values: Values  # by symbol
     root: Linearisation | None = None  # at those values, if it is at hand
+    is_regular: bool = False  # whether the root is known not to be singular
 
 
 class BranchLost(EqdslError):
@@ -43,7 +44,7 @@ def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = No
 
     reached = Continuation(system.events, blank_at).follow(origin.values, origin.root, slope)
     if reached.loss is None:
-        return BranchPoint(target, system, reached.values, reached.root)
+        return BranchPoint(target, system, reached.values, reached.root, _stays_regular(origin, reached.root))
 
     flat = target.flat
     numbers = first + reached.share * (last - first)
@@ -51,3 +52,12 @@ def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = No
     named = zip(changed[:MAX_NAMED_PARAMETERS].tolist(), numbers.tolist(), strict=False)
     place = ", ".join(f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol))}" for symbol, value in named)
     raise BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)
+
+
+def _stays_regular(origin: BranchPoint, root: Linearisation | None) -> bool:
+    """A step onto a singular root lets a determinant collapse. Without that, the root needs no other test."""
+    if origin.root is None or root is None or not (origin.is_regular and root.factors.is_regular):
+        return False
+    if origin.system.loops.is_linear:
+        return True
+    return bool((root.determinants.logarithms - origin.root.determinants.logarithms > -np.log(SINGULAR_GROWTH)).all())

@@ -17,7 +17,7 @@ from eqdsl.solve.diagnose import checks
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.nonlinear.conflicts import Conflict
 from eqdsl.solve.nonlinear.levels import Loops
-from eqdsl.solve.nonlinear.ranges import Ranges, ranges_of
+from eqdsl.solve.nonlinear.ranges import Ranges
 from eqdsl.solve.steady.pseudo_time import FIRST_STEP, PseudoTime
 from eqdsl.solve.steady.settling import Ending, Settling
 from eqdsl.solve.steady.system import FAILURE, SteadySystem
@@ -42,7 +42,7 @@ class Found(NamedTuple):
 
 def find(case: Case, system: SteadySystem, values: Values) -> Found:
     """`values` has the parameters, the inputs and the time, and is changed."""
-    ranges = ranges_of(system.symbols, values)
+    ranges = system.ranges(values)
     with checks.blaming_parameters(case, values):
         _begin(case, system, values, ranges)
         system.events.recall(values)
@@ -52,20 +52,21 @@ def find(case: Case, system: SteadySystem, values: Values) -> Found:
         if system.is_linear and _has_regular_root(system, values):
             return Found(values)
         found = _from_start(system, values, ranges)
-    within = root_within_range(system, found.values, ranges)
+    within = root_within_range(system, found.values)
     if within is None:
         return found
     return Found(within, Doubt.OUT_OF_RANGE)
 
 
-def root_within_range(system: SteadySystem, values: Values, ranges: Ranges) -> Values | None:
+def root_within_range(system: SteadySystem, values: Values) -> Values | None:
     """Another root, if this one is outside `min` or `max` and one is found that is less so. Saddles come last."""
-    if not len(ranges.bounded) or not len(system.problem.blt.nonlinear):
+    if system.loops.is_linear:
         return None
-    outside = count_outside(system, values, ranges)
+    outside = count_outside(system, values)
     if not outside or not system.linearise(values).factors.is_regular:
         return None
     nominal = system.loops.nominal(values)
+    ranges = system.ranges(values)
 
     def is_no_saddle(loop: Loops, root: Values) -> bool:
         moving = root.copy()
@@ -76,12 +77,13 @@ def root_within_range(system: SteadySystem, values: Values, ranges: Ranges) -> V
     other = values.copy()
     if not _settles(system, other, lambda values: system.loops.search(values, ranges, is_no_saddle)):
         return None
-    if count_outside(system, other, ranges) >= outside or _are_same(system, values, other):
+    if count_outside(system, other) >= outside or _are_same(system, values, other):
         return None
     return other
 
 
-def count_outside(system: SteadySystem, values: Values, ranges: Ranges) -> int:
+def count_outside(system: SteadySystem, values: Values) -> int:
+    ranges = system.ranges(values)
     if not len(ranges.bounded):
         return 0
     completed = values.copy()

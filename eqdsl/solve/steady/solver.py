@@ -18,7 +18,6 @@ from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.diagnose import checks
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.nonlinear.damped_newton import Linearisation
-from eqdsl.solve.nonlinear.ranges import ranges_of
 from eqdsl.solve.steady.branch import BranchPoint, continue_branch
 from eqdsl.solve.steady.search import Doubt, Found, find, root_within_range
 from eqdsl.solve.steady.stability import Mode, stability
@@ -55,7 +54,7 @@ def follow(case_from: Case, values_from: Values, case_to: Case) -> Values:
         if origin.root and not origin.root.factors.is_regular:
             return solve_steady(case_to)
     values = continue_branch(origin, case_to).values
-    within = root_within_range(system, values, ranges_of(system.symbols, values))
+    within = root_within_range(system, values)
     return values if within is None else within
 
 
@@ -89,7 +88,8 @@ def warn_of_root(point: BranchPoint, doubt: Doubt | None) -> None:
     if not len(system.tears):
         return
     root = point.root or system.linearise(point.values)
-    _warn_if_singular(point, root)
+    if not point.is_regular:
+        _warn_if_singular(point, root)
     is_unstable = False
     if len(system.differentiated):
         growing, is_certain = stability(system, point.values, root)

@@ -107,9 +107,9 @@ class Pencil:
         That proves most models of conduction and transport stable, for the cost of two sums.
         """
         size = self.pattern.size
-        if len(self.states) < size or not np.array_equal(np.sort(self._mass_rows), np.arange(size)):
+        if not len(self.states) == len(self._mass_rows) == size:
             return False
-        if len(np.unique(self._mass_states)) < size:
+        if np.bincount(self._mass_rows).max() > 1 or np.bincount(self._mass_states).max() > 1:
             return False
         is_diagonal = self.mass != 0
         if (self.jacobian[is_diagonal] / self.mass[is_diagonal] < 0).any():
@@ -128,7 +128,7 @@ def stability(system: SteadySystem, values: Values, root: Linearisation) -> Stab
         whole = Pencil(newton.pattern, jacobian, mass, root.column_scale, system.positions, system.differentiated)
         if len(whole.states) <= LARGEST_FULL:
             whole.unshifted = root.factors
-            return Stability(_from_full_matrix(whole))
+            return Stability(_from_full_matrix(whole, len(system.system.selection.independent)))
         if whole.is_diagonally_dominant():
             return Stability(None)
         is_certain = True
@@ -154,7 +154,7 @@ def _of_part(pencil: Pencil) -> Stability:
     if pencil.is_diagonally_dominant():
         return Stability(None)
     if len(pencil.states) <= LARGEST_FULL:
-        return Stability(_from_full_matrix(pencil))
+        return Stability(_from_full_matrix(pencil, len(pencil.states)))
     return _from_krylov_spaces(pencil)
 
 
@@ -170,15 +170,16 @@ def _first_shift(pencil: Pencil) -> tuple[float, Factors]:
     return shift, factors
 
 
-def _from_full_matrix(pencil: Pencil) -> Mode | None:
+def _from_full_matrix(pencil: Pencil, count: int) -> Mode | None:
+    """`count` is the number of eigenvalues, or more. Those too fast for one shift are found with a larger one."""
     shift, factors = _first_shift(pencil)
     slowest = 1e-6 * shift
     while True:
-        transformed = np.linalg.eigvals(np.nan_to_num(pencil.full(factors), posinf=0, neginf=0))
+        transformed = np.linalg.eigvals(pencil.full(factors))
         sizes = np.abs(transformed)
         is_near = sizes > sizes.max() / FULL_REACH
         mode = _confirmed(pencil, shift - 1 / transformed[is_near], slowest)
-        if mode or is_near.all() or not is_near.any():
+        if mode or not 0 < is_near.sum() < count:
             return mode
         shift = FULL_REACH / float(sizes.max()) / 100
         if shift > FASTEST_RATE or not pencil.factors(shift).is_regular:
@@ -201,7 +202,7 @@ def _from_krylov_spaces(pencil: Pencil) -> Stability:
         rough = eigenvalues[~has_converged & (distances < reach) & (np.abs(eigenvalues) > shift / SHIFT_RATIO)]
         if shift and not mode and (rough.real > -LIGHT_DAMPING * np.abs(rough)).any():
             if len(pencil.states) <= LARGEST_FULL_IF_NEEDED:
-                return Stability(_from_full_matrix(pencil))
+                return Stability(_from_full_matrix(pencil, len(pencil.states)))
             strongest = _estimates(pencil, shift, factors, POWER_STEPS).eigenvalues
             mode = _confirmed(pencil, strongest[np.abs(strongest - shift) < reach], slowest)
             is_certain = False
@@ -215,6 +216,8 @@ def _from_krylov_spaces(pencil: Pencil) -> Stability:
 
 def _confirmed(pencil: Pencil, estimates: Array, slowest: float) -> Mode | None:
     """An estimate right of the axis may come from rounding. A true eigenvalue shows again with a shift beside it."""
+    if not (estimates.real > 0).any():
+        return None
     candidates = estimates[_grows(estimates, slowest) & (estimates.imag >= 0)]
     tolerance = SAME_EIGENVALUE if len(pencil.states) <= LARGEST_FULL else 1  # Arnoldi's estimates are rough
     for estimate in candidates[np.argsort(-candidates.real)][:MAX_CANDIDATES]:

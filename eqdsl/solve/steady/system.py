@@ -11,6 +11,7 @@ from eqdsl.backend.instant import Kernels
 from eqdsl.backend.loops import Evaluator
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.graphs import without
 from eqdsl.base.log import stage
 from eqdsl.compiler.case import Case
 from eqdsl.ir.expressions import pair, slot
@@ -18,12 +19,13 @@ from eqdsl.ir.model import TIME
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.nonlinear.damped_newton import Linearisation
 from eqdsl.solve.nonlinear.instants import EventIteration
+from eqdsl.solve.nonlinear.ranges import Ranges, ranges_of
 from eqdsl.solve.settings import Settings
 from eqdsl.structure.problem import Problem
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.sorting.discrete import conditions_of
 from eqdsl.structure.steady import steady_problem
-from eqdsl.structure.symbols import Role
+from eqdsl.structure.symbols import NO_SYMBOL, Role
 
 FAILURE = "no steady state was found"
 
@@ -64,6 +66,8 @@ class SteadySystem:
         order = np.argsort(self.tears)
         self.positions = order[np.searchsorted(self.tears, self.differentiated, sorter=order)]
         self.carried = join([self.tears, self.problem.discretes])
+        self._bound_holders = without(join([self.symbols.minimum, self.symbols.maximum]), np.array([NO_SYMBOL]))
+        self._last_ranges: tuple[Values, Ranges] | None = None
         at_start, _ = upstream(self.system.starting.blt.assignments, [self.tears], len(self.symbols))
         self.tears_at_start = Evaluator(self.symbols, at_start, self.tears)
 
@@ -75,7 +79,7 @@ class SteadySystem:
     @cached_property
     def is_linear(self) -> bool:
         """Whether it has at most one isolated root."""
-        return not len(self.problem.blt.nonlinear) and not len(self.problem.discretes)
+        return self.loops.is_linear and not len(self.problem.discretes)
 
     @cached_property
     def reads(self) -> SymbolIds:
@@ -95,6 +99,13 @@ class SteadySystem:
         values[self.computed] = results[: len(self.computed)]
         return results[len(self.computed) :]
 
+    def ranges(self, values: Values) -> Ranges:
+        """They are kept while the parameters that give them stay the same, as in most sweeps."""
+        bounds = values[self._bound_holders]
+        if self._last_ranges is None or not np.array_equal(bounds, self._last_ranges[0]):
+            self._last_ranges = bounds, ranges_of(self.symbols, values)
+        return self._last_ranges[1]
+
     def set_step(self, values: Values, inverse_step: float, old: Values | None = None) -> None:
         """Makes the equations those of one implicit step, by default from where the variables are."""
         values[self._old] = values[self.differentiated] if old is None else old
@@ -108,7 +119,7 @@ class SteadySystem:
 
     def is_singular(self, values: Values, root: Linearisation) -> Mask:
         """For each tear, whether a root leaves it ill determined. `root` is the linearisation at `values`."""
-        if root.factors.is_regular and not len(self.problem.blt.nonlinear):
+        if root.factors.is_regular and self.loops.is_linear:
             return np.zeros(len(self.tears), bool)
         self.loops.newton.function.load(values)
         return self.loops.newton.is_singular(root, self.loops.nominal(values))

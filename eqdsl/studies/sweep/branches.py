@@ -24,7 +24,6 @@ from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
 from eqdsl.results.steady import SteadySolution
 from eqdsl.results.sweep import Axis, Index, Spacing
-from eqdsl.solve.nonlinear.ranges import ranges_of
 from eqdsl.solve.steady.branch import BranchLost, BranchPoint, continue_branch
 from eqdsl.solve.steady.search import Doubt, count_outside, find, root_within_range
 from eqdsl.solve.steady.solver import checked
@@ -166,7 +165,9 @@ class Branches:
     def _after_loss(self, case: Case, lost: BranchLost) -> Stop:
         (cause,) = lost.diagnostics
         logger.info("%s; solving from the start values", cause.message)
-        return _from_start(case)._replace(notice=warning(f"{cause.message}, on the way to this point", None, OTHER_BRANCH))
+        return _from_start(case)._replace(
+            notice=warning(f"{cause.message}, on the way to this point", None, OTHER_BRANCH)
+        )
 
 
 def _from_start(case: Case) -> Stop:
@@ -177,26 +178,28 @@ def _from_start(case: Case) -> Stop:
         raise
     except EqdslError as error:
         return Stop(None, error)
-    point = BranchPoint(case, system, values)
-    if not len(system.tears):
-        return _arrive(point)
-    root = system.linearise(values)
-    is_singular = system.is_singular(values, root).any()
-    return _arrive(point._replace(root=root))._replace(is_on_branch=not is_singular, doubt=doubt)
+    return _arrive(BranchPoint(case, system, values))._replace(doubt=doubt)
 
 
 def _arrive(point: BranchPoint) -> Stop:
+    """A singular root may be one of many, so continuation does not go on from it."""
+    system = point.system
+    if not len(system.tears):
+        return Stop(point, is_on_branch=True)
+    if not point.is_regular:
+        root = point.root or system.linearise(point.values)
+        point = point._replace(root=root, is_regular=not system.is_singular(point.values, root).any())
     outside = 0
-    if len(point.system.problem.blt.nonlinear):
-        outside = count_outside(point.system, point.values, ranges_of(point.system.symbols, point.values))
-    return Stop(point, is_on_branch=point.root is None or point.root.factors.is_regular, outside=outside)
+    if not system.loops.is_linear:
+        outside = count_outside(system, point.values)
+    return Stop(point, is_on_branch=point.is_regular, outside=outside)
 
 
 def _back_in_range(stop: Stop) -> Stop:
     """Where a branch leaves `min` or `max`, the sweep takes another that is within them, if there is one."""
     assert stop.point is not None
-    case, system, values, _ = stop.point
-    within = root_within_range(system, values, ranges_of(system.symbols, values))
+    case, system, values, *_ = stop.point
+    within = root_within_range(system, values)
     if within is None:
         return stop
     message = "the branch of steady states ends at a min or max, and the sweep goes on with another root"
