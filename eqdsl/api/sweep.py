@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
-from eqdsl.api.arguments import Names, Parameters, listed, run_settings
+from eqdsl.api.arguments import Names, Parameters, RunOptions, listed, run_settings
 from eqdsl.api.base import ModelBase
 from eqdsl.base.diagnostics import EqdslError
 
@@ -22,11 +22,12 @@ class SweepMethods(ModelBase):
         samples: int | None = None,
         seed: int = 0,
         steady: bool = False,
+        initial: Any = None,
         select: Names | None = None,
         jobs: int = 1,
         scheduler: str | None = None,
         parameters: Parameters = None,
-        **run: Any,
+        **run: Unpack[RunOptions],
     ) -> Sweep:
         """Simulates, solves for the steady state or optimises, at every combination of parameter values.
 
@@ -39,6 +40,7 @@ class SweepMethods(ModelBase):
             samples: How many scenarios to draw from the distributions in `vary`.
             seed: Of those draws.
             steady: Solve for steady states, and follow their branch. Otherwise each point is the end of a run.
+            initial: What each run starts from, as in `simulate`.
             select: Names or patterns to keep, also such as "max(T)" for a run.
             jobs: The number of processes to use.
             scheduler: The address of a Dask cluster to use.
@@ -54,11 +56,11 @@ class SweepMethods(ModelBase):
         columns = run.pop("columns", None) or {}
         own_columns: Mapping[str, str] = {}
         if points is not None and not isinstance(points, list | tuple):
-            points, own_columns, columns = _share_columns(points, run, columns)
-        if columns:
-            run["columns"] = columns
+            points, own_columns, columns = _share_columns(points, columns, run.get("inputs") is not None)
+        run["columns"] = columns
         axes = read_axes(case, vary or {}, points, samples, seed, own_columns)
-        plan = Plan(axes, steady, None if select is None else listed(select), run_settings(case, **run))
+        settings = run_settings(case, initial=initial, **run)
+        plan = Plan(axes, steady, None if select is None else listed(select), settings)
         try:
             return Sweep(sweep(case, plan, jobs, scheduler))
         except EqdslError as error:
@@ -68,7 +70,7 @@ class SweepMethods(ModelBase):
 
 
 def _share_columns(
-    points: Any, run: dict[str, Any], columns: Mapping[str, str]
+    points: Any, columns: Mapping[str, str], has_inputs: bool
 ) -> tuple[Any, Mapping[str, str], Mapping[str, str]]:
     """The table of points, the headers that it has, and those left for the table of inputs."""
     from eqdsl.io.tables import as_table, check_renames
@@ -80,6 +82,6 @@ def _share_columns(
             check_renames([table], {header: name})
             own[header] = name
         except EqdslError:
-            if run.get("inputs") is None:
+            if not has_inputs:
                 raise
     return table, own, {header: name for header, name in columns.items() if header not in own}

@@ -82,6 +82,7 @@ class LoopFunction:
         self.intermediates = own_symbols[compiled.intermediates]
         self.rows = compiled.rows
         self.columns = compiled.columns
+        self._compiled = compiled
         self._buffered = compiled.buffered
         before, _ = upstream(needed, [self.given], len(symbols))
         self._compute_given = Evaluator(symbols, before, self.given)
@@ -95,6 +96,13 @@ class LoopFunction:
         self._buffered.inputs[0][:] = point
         self._buffered.run()
         return self._buffered.outputs
+
+    def residuals(self, point: Values) -> Values:
+        """Alone, they cost a third. The next call overwrites them."""
+        buffered = self._compiled.residuals_alone
+        buffered.inputs[0][:] = point
+        buffered.run()
+        return buffered.outputs[0]
 
 
 class _CompiledLoops:
@@ -149,6 +157,15 @@ class _CompiledLoops:
         self.rows = np.array(rows, int)
         self.columns = np.array(columns, int)
         self.buffered = Buffered(ca.Function("loops", [point, given_values], [residual_values, entries, computed]))
+        self._inputs = [point, given_values]
+        self._residuals = residual_values
+
+    @cached_property
+    def residuals_alone(self) -> Buffered:
+        """It reads the given values from the buffer of the whole function."""
+        buffered = Buffered(ca.Function("residuals", self._inputs, [self._residuals]))
+        buffered.buffer.set_arg(1, self.buffered.inputs[1].data)
+        return buffered
 
 
 _compiled_shapes: WeakKeyDictionary[FlatModel, dict[Hashable, _CompiledLoops]] = WeakKeyDictionary()

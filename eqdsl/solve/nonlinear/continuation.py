@@ -16,8 +16,8 @@ import numpy as np
 
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.diagnostics import EqdslError, Interrupted
-from eqdsl.solve.nonlinear.damped_newton import Linearisation
-from eqdsl.solve.nonlinear.instants import EventIteration
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
+from eqdsl.solve.nonlinear.newton import Linearisation
 
 MIN_STEP = 1e-9  # as a share of the way
 MAX_ATTEMPTS = 1000

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from eqdsl.base.arrays import Array, Indices, Values
-from eqdsl.base.graphs import connected_parts
 
 LARGEST_DENSE = 120
+MIN_FILL_FOR_PANELS = 60  # entries in each column of the factors, from which on dense blocks pay
 SINGULAR_CONDITION = 1e14  # after the rows and columns are scaled
 SMALLEST_SINGULAR_VALUE = 1e-13  # as a share of the largest; least squares takes smaller ones for zero
 
@@ -23,6 +23,7 @@ class Pattern:
         self.size = size
         self.rows = rows
         self.columns = columns
+        self.ordering: _Ordering | None = None  # from the first sparse factorisation
 
     def dense(self, entries: Array) -> Array:
         matrix = np.zeros((self.size, self.size), entries.dtype)
@@ -66,7 +67,7 @@ class Factors:
         if pattern.size <= LARGEST_DENSE:
             self._factor_dense(pattern.dense(scaled), column_sizes)
         else:
-            self._factor_sparse(pattern.sparse(scaled), column_sizes)
+            self._factor_sparse(scaled, column_sizes)
 
     def solve(self, right_side: Array) -> Array:
         """The solution in units of `scale`, for a vector or for each column of a matrix."""
@@ -80,9 +81,7 @@ class Factors:
         if self.pattern.size <= LARGEST_DENSE:
             sign, logarithm = np.linalg.slogdet(self._matrix)
         else:
-            pivots = self._lu.U.diagonal()
-            sign = np.sign(pivots).prod() * _parity(self._lu.perm_r[np.argsort(self._lu.perm_c)])
-            logarithm = np.log(np.abs(pivots)).sum()
+            sign, logarithm = self._lu.determinant()
         return float(sign), float(logarithm + np.log(self.row_sizes / self.scale).sum())
 
     def _factor_dense(self, matrix: Array, column_sizes: Values) -> None:
@@ -96,30 +95,74 @@ class Factors:
             inverse = np.linalg.pinv(matrix, SMALLEST_SINGULAR_VALUE)
         self._solve = inverse.dot
 
-    def _factor_sparse(self, matrix: Any, column_sizes: Values) -> None:
+    def _factor_sparse(self, entries: Array, column_sizes: Values) -> None:
         from scipy.sparse import eye_array
         from scipy.sparse.linalg import splu
 
         size = self.pattern.size
         try:
-            self._lu = splu(matrix)
-            probe = self._lu.solve(np.cos(np.arange(size)).astype(matrix.dtype))
+            self._lu = _SparseLu(self.pattern, entries)
+            probe = self._lu.solve(np.cos(np.arange(size)).astype(entries.dtype))
             self.is_regular = bool(np.abs(probe * column_sizes).max() < SINGULAR_CONDITION)
         except RuntimeError:
             self.is_regular = False
         if self.is_regular:
             self._solve = self._lu.solve
             return
+        matrix = self.pattern.sparse(entries)
         transpose = matrix.T.conj()
         normal_equations = splu((transpose @ matrix + eye_array(size) / SINGULAR_CONDITION).tocsc())
         self._solve = lambda right_side: normal_equations.solve(transpose @ right_side)
 
 
+class _SparseLu:
+    """SuperLU on a pattern that it has ordered once before, which halves its work on a very sparse matrix."""
+
+    def __init__(self, pattern: Pattern, entries: Array) -> None:
+        """Raises RuntimeError if the matrix is singular."""
+        from scipy.sparse.linalg import splu
+
+        if pattern.ordering is None:
+            pattern.ordering = _Ordering.of(pattern, splu(pattern.sparse(entries)))
+        self._ordering = ordering = pattern.ordering
+        self._lu = splu(ordering.pattern.sparse(entries[ordering.entries]), "NATURAL", **ordering.options)
+
+    def solve(self, right_side: Array) -> Array:
+        return np.asarray(self._lu.solve(right_side)[self._ordering.new_columns])
+
+    def determinant(self) -> tuple[float, float]:
+        pivots = self._lu.U.diagonal()
+        columns = self._lu.perm_c[self._ordering.new_columns]
+        permutation = np.empty(len(columns), int)
+        permutation[columns] = self._lu.perm_r
+        return np.sign(pivots).prod() * _parity(permutation), np.log(np.abs(pivots)).sum()
+
+
+class _Ordering(NamedTuple):
+    """An order of the columns that keeps the factors sparse."""
+
+    new_columns: Indices  # for each column, its place
+    entries: Indices  # in their new order
+    pattern: Pattern
+    options: dict[str, int]
+
+    @classmethod
+    def of(cls, pattern: Pattern, factors: Any) -> _Ordering:
+        new_columns = factors.perm_c.astype(int)
+        columns = new_columns[pattern.columns]
+        entries = np.argsort(columns, kind="stable")
+        options = {}
+        if factors.nnz < MIN_FILL_FOR_PANELS * pattern.size:
+            options = {"panel_size": 1, "relax": 1}
+        return cls(new_columns, entries, Pattern(pattern.size, pattern.rows[entries], columns[entries]), options)
+
+
 def _parity(permutation: Indices) -> int:
     """1 for an even permutation and -1 for an odd one. A cycle of n elements takes n - 1 swaps."""
-    moved = np.flatnonzero(permutation != np.arange(len(permutation)))
-    if not len(moved):
-        return 1
-    cycles = connected_parts(len(moved), np.arange(len(moved)), np.searchsorted(moved, permutation[moved]))
-    swaps = len(moved) - (int(cycles.max()) + 1)
+    elements = np.arange(len(permutation))
+    smallest = elements  # of those that each reaches in a number of steps that doubles in each round
+    for _ in range(len(permutation).bit_length()):
+        smallest = np.minimum(smallest, smallest[permutation])
+        permutation = permutation[permutation]
+    swaps = np.count_nonzero(smallest != elements)
     return -1 if swaps % 2 else 1

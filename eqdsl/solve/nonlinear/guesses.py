@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from eqdsl.base.arrays import Values, join
-from eqdsl.solve.nonlinear.damped_newton import Newton
 from eqdsl.solve.nonlinear.factors import LARGEST_DENSE
+from eqdsl.solve.nonlinear.newton import Newton
 
 OFFSETS = (1e-3, 1, -1e-3, -1, 30, -30, 1e3, -1e3)  # in units of each tear's size
 SCATTER_WORK = 200  # guesses times tears
@@ -92,7 +92,7 @@ class Guesses:
             return  # the Jacobian in the tears alone would be full
 
         def residuals(point: Values) -> Values:
-            return newton.function(point)[0] / sizes
+            return newton.function.residuals(point) / sizes
 
         def jacobian(point: Values) -> Any:
             entries = np.nan_to_num(newton.function(point)[1]) / sizes[newton.pattern.rows]
@@ -119,7 +119,7 @@ class Guesses:
         return grid[(grid >= low) & (grid <= high)]
 
     def _residual(self, point: float) -> float:
-        return float(self.newton.function(np.array([point]))[0][0])
+        return float(self.newton.function.residuals(np.array([point]))[0])
 
     def _bisect(self, left: float, right: float) -> float:
         left_sign = np.sign(self._residual(left))

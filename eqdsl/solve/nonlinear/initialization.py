@@ -13,9 +13,9 @@ from eqdsl.base.graphs import without
 from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import BLEND, HORIZON, INITIAL, TIME, Kind
-from eqdsl.solve.nonlinear.conflicts import Conflict, refuse_conflicts  # noqa: F401
+from eqdsl.solve.nonlinear.conflicts import refuse_conflicts
 from eqdsl.solve.nonlinear.continuation import Continuation
-from eqdsl.solve.nonlinear.instants import EventIteration
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.nonlinear.ranges import Ranges, ranges_of
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import StartQuality, Symbols

@@ -13,8 +13,8 @@ from eqdsl.backend.loops import Evaluator, LoopFunction
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join, partition
 from eqdsl.base.log import logger
 from eqdsl.ir.families import Family
-from eqdsl.solve.nonlinear.damped_newton import Newton
 from eqdsl.solve.nonlinear.domain import Domain
+from eqdsl.solve.nonlinear.newton import Newton
 from eqdsl.solve.nonlinear.ranges import Ranges
 from eqdsl.structure.incidence import rows_of
 from eqdsl.structure.sorting.blt import BltForm, downstream, upstream

@@ -8,9 +8,9 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError, listing
-from eqdsl.solve.diagnose.undefined import undefined_value_error
-from eqdsl.solve.nonlinear.damped_newton import Newton
+from eqdsl.compiler.undefined import undefined_value_error
 from eqdsl.solve.nonlinear.levels import Loops, all_loops, split_into_levels
+from eqdsl.solve.nonlinear.newton import Newton
 from eqdsl.solve.nonlinear.ranges import Ranges, unbounded
 from eqdsl.solve.nonlinear.roots import Preference, RootSearch
 from eqdsl.structure.incidence import origins

@@ -1,175 +1,239 @@
-"""Newton's method, damped by the natural monotonicity test, which does not depend on how rows are scaled."""
+"""Newton's method for the tears of some algebraic loops.
+
+Progress is judged by the natural monotonicity test: the next correction, computed with the same factors, must be
+shorter than this one. Unlike a norm of the residuals, that does not depend on how the equations are scaled.
+See P. Deuflhard, "Newton Methods for Nonlinear Problems", Springer (2004), sections 2.1 and 3.3.
+
+All steps are measured in units of each unknown's size: its value or its nominal value, whichever is larger.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
-from eqdsl.backend.kernel import Kernel
-from eqdsl.base.arrays import Array
+from eqdsl.backend.loops import LoopFunction
+from eqdsl.base.arrays import Indices, Mask, Values, join
+from eqdsl.solve.nonlinear.determinants import Determinants, DiagonalBlocks
+from eqdsl.solve.nonlinear.factors import Factors, Pattern
 
-LARGEST_DENSE = 120
 MAX_ITERATIONS = 100
-SINGULAR = 1e14  # a condition number, after scaling
+RELATIVE_TOLERANCE = 1e-9
+ABSOLUTE_TOLERANCE = 1e-15  # as a share of the nominal value
+ROUNDING_STEP = 1e-7  # a step this short may fail to shrink only because of rounding
+MIN_DAMPING = 1e-12
 
-Solve = Callable[[Array], Array]
+MAX_CORRECTIONS = 12
+MAX_CONTRACTION = 0.25  # Kantorovich's condition, under which the root found is the only one nearby
+REUSE_CONTRACTION = 0.01  # while the corrections shrink this fast, the factors are kept
+
+# A root is singular if the determinant is this many times larger at a short distance on both sides of it.
+SINGULAR_GROWTH = 10
+PROBE_DISTANCE = 1e-6
+SCALAR_PROBE_DISTANCE = 1e-4  # reaches beyond the rounding around a triple root
 
 
-def _is_negligible(step: Array, point: Array, nominal: Array) -> bool:
-    return bool((np.abs(step) <= 1e-9 * np.abs(point) + 1e-15 * nominal).all())
+class Linearisation:
+    """The residuals and the Jacobian at one point."""
+
+    def __init__(self, newton: Newton, point: Values, nominal: Values, outputs: list[Values]) -> None:
+        residuals, jacobian, intermediates = outputs
+        self.point = point
+        self.residuals = residuals.copy()
+        self.jacobian = jacobian.copy()
+        self.scale = np.maximum(np.abs(point), nominal)
+        self._newton = newton
+        self._intermediates = intermediates.copy()
+
+    @cached_property
+    def column_scale(self) -> Values:
+        """The sizes of the tears, and then of the intermediates."""
+        if not len(self._intermediates):
+            return self.scale
+        sizes = np.abs(self._intermediates)
+        return np.append(self.scale, np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1))
+
+    @cached_property
+    def factors(self) -> Factors:
+        return Factors(self._newton.pattern, self.jacobian, self.column_scale)
+
+    @cached_property
+    def determinants(self) -> Determinants:
+        return self._newton.blocks.determinants(self.jacobian, lambda: self.factors)
+
+    @property
+    def row_sizes(self) -> Values:
+        """How much each residual changes when the unknowns change by their sizes."""
+        pattern = self._newton.pattern
+        sizes = pattern.row_sums(np.abs(self.jacobian * self.column_scale[pattern.columns]))[: len(self.point)]
+        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
+
+    def step(self, residuals: Values) -> Values:
+        """What to subtract from the tears to remove these residuals, in units of `scale`."""
+        if not len(self._intermediates):
+            return self.factors.solve(residuals)
+        return self.factors.solve(np.append(residuals, np.zeros(len(self._intermediates))))[: len(residuals)]
 
 
 class Newton:
-    """Solves the residuals `rows` of a kernel for the tears at the same positions."""
+    """Each method takes a vector with a value for each symbol, and a nominal value for each of its own tears."""
 
-    def __init__(self, kernel: Kernel, tears: Array, rows: Array) -> None:
-        self.kernel, self.rows, self.tears = kernel, rows, tears[rows]
-        position = np.full(len(tears), -1)
-        position[rows] = np.arange(len(rows))
-        row, column = (position[np.array(index, int)] for index in kernel.function.sparsity_out(1).get_triplet())
-        self.inside = np.flatnonzero((row >= 0) & (column >= 0))
-        self.row, self.column = row[self.inside], column[self.inside]
-        self.is_regular = True  # whether the last Jacobian was
+    last: Linearisation | None  # the one that the last iteration factored
 
-    def evaluate(self, values: Array, point: Array) -> tuple[Array, Array]:
-        values[self.tears] = point
-        residuals, jacobian = self.kernel(values)
-        return residuals[self.rows], jacobian[self.inside]
+    def __init__(self, function: LoopFunction, loop_of: Indices) -> None:
+        """`loop_of` has for each symbol the number of its loop, or -1."""
+        self.function = function
+        self.tears = function.tears
+        self.loop_of = loop_of[join([function.tears, function.intermediates])]
+        self.pattern = Pattern(len(self.loop_of), function.rows, function.columns)
+        self.last = None
 
-    def solve(self, values: Array, nominal: Array, iterations: int = MAX_ITERATIONS) -> bool:
-        """Leaves the last iterate in `values`."""
-        with np.errstate(all="ignore"):
-            return self._iterate(values, nominal[self.rows], iterations)
+    @cached_property
+    def blocks(self) -> DiagonalBlocks:
+        return DiagonalBlocks(self.pattern, self.loop_of)
 
-    def _iterate(self, values: Array, nominal: Array, iterations: int) -> bool:
-        point, previous, damping = values[self.tears], np.inf, 1.0
-        residuals, jacobian = self.evaluate(values, point)
+    @property
+    def is_regular(self) -> bool:
+        """Whether the Jacobian was regular in the last iteration."""
+        return self.last is None or self.last.factors.is_regular
+
+    def linearise(self, values: Values, nominal: Values) -> Linearisation:
+        self.function.load(values)
+        return self.at(values[self.tears], nominal)
+
+    def at(self, point: Values, nominal: Values) -> Linearisation:
+        """At other tears, with all else as it was in the last call that took a vector of all symbols."""
+        return Linearisation(self, point, nominal, self.function(point))
+
+    @np.errstate(all="ignore")
+    def solve(self, values: Values, nominal: Values, iterations: int = MAX_ITERATIONS) -> bool:
+        """The damped method, for a rough guess. It leaves its last iterate in `values`."""
+        here = self.linearise(values, nominal)
+        previous_size = np.inf
+        damping = 1.0
         for _ in range(iterations):
-            if not np.isfinite(residuals).all():
+            if not np.isfinite(here.residuals).all():
                 return False
-            scale = np.maximum(np.abs(point), nominal)
-            solve, norms = self._factor(jacobian, scale)
-            step = solve(residuals)
+            self.last = here
+            step = here.step(here.residuals)
             size = np.abs(step).max()
-            # Either every unknown has its digits, or rounding keeps the step from shrinking.
-            if _is_negligible(step * scale, point, nominal) or previous / 2 < size < 1e-9:
-                values[self.tears] = point - step * scale
-                return self.is_regular or np.abs(residuals / norms).max() < 1e-9
-            damping, length = min(1.0, 10 * damping), step @ step
+            has_stalled = previous_size / 2 < size < RELATIVE_TOLERANCE
+            if has_stalled or _is_negligible(step * here.scale, here.point, nominal):
+                values[self.tears] = here.point - step * here.scale
+                return self.is_regular or _is_consistent(here)
+
+            damping = min(1.0, 10 * damping)
             while True:
-                residuals, jacobian = self.evaluate(values, point - damping * step * scale)
-                remaining = solve(residuals)
-                if remaining @ remaining <= (1 - damping / 4) ** 2 * length:
+                there = self.at(here.point - damping * step * here.scale, nominal)
+                remaining = here.step(there.residuals)
+                if remaining @ remaining <= (1 - damping / 4) ** 2 * (step @ step):
                     break
                 damping /= 2 if damping > 1e-2 else 8
-                if damping < 1e-12 or size < 1e-7 and damping < 0.2:
-                    values[self.tears] = point
-                    return size < 1e-7 and self.is_regular
-            point, previous = values[self.tears], size
+                if size < ROUNDING_STEP and damping < 0.2:
+                    return self.is_regular
+                if damping < MIN_DAMPING:
+                    return False
+            values[self.tears] = there.point
+
             # So near the root the old factors give the last digits too, which saves factoring once more.
             is_near = self.is_regular and size < 1e-3 and np.abs(remaining).max() < 1e-4 * size
-            if is_near and _is_negligible(remaining * scale, point, nominal):
-                values[self.tears] = point - remaining * scale
+            if is_near and _is_negligible(remaining * here.scale, there.point, nominal):
+                values[self.tears] = there.point - remaining * here.scale
                 return True
+            here = there
+            previous_size = size
         return False
 
-    def _factor(self, jacobian: Array, scale: Array) -> tuple[Solve, Array]:
-        """A solver for steps in units of `scale`, and the sizes of the rows."""
-        numbers = jacobian * scale[self.column]
-        numbers[~np.isfinite(numbers)] = 0
-        norms = np.bincount(self.row, np.abs(numbers), len(scale))
-        norms[norms == 0] = 1
-        numbers /= norms[self.row]
-        factor = self._dense if len(scale) <= LARGEST_DENSE else self._sparse
-        solve = factor(numbers, np.bincount(self.column, np.abs(numbers), len(scale)))
-        return lambda residuals: solve(residuals / norms), norms
+    @np.errstate(all="ignore")
+    def correct(self, values: Values, nominal: Values, tolerance: Values | None = None) -> bool:
+        """The undamped method, for a close prediction. It fails rather than leave for another root.
 
-    def _dense(self, numbers: Array, column_norms: Array) -> Solve:
-        matrix = np.zeros((len(self.rows),) * 2)
-        matrix[self.row, self.column] = numbers
-        try:
-            inverse = np.linalg.inv(matrix)
-            self.is_regular = bool(np.abs(inverse * column_norms[:, None]).max() < SINGULAR)
-        except np.linalg.LinAlgError:
-            self.is_regular = False
-        return (inverse if self.is_regular else np.linalg.pinv(matrix, 1e-13)).dot  # type: ignore[no-any-return]
-
-    def _sparse(self, numbers: Array, column_norms: Array) -> Solve:
-        from scipy.sparse import eye_array
-        from scipy.sparse.linalg import splu
-
-        matrix = self.matrix(numbers)
-        try:
-            factors = splu(matrix)
-            probe = factors.solve(np.cos(np.arange(len(self.rows))))
-            self.is_regular = bool(np.abs(probe * column_norms).max() < SINGULAR)
-        except RuntimeError:
-            self.is_regular = False
-        if self.is_regular:
-            return factors.solve  # type: ignore[no-any-return]
-        factors = splu((matrix.T @ matrix + 1e-14 * eye_array(len(self.rows))).tocsc())
-        return lambda residuals: factors.solve(matrix.T @ residuals)
-
-    def matrix(self, numbers: Array) -> Any:
-        from scipy.sparse import csc_array
-
-        return csc_array((numbers, (self.row, self.column)), shape=(len(self.rows),) * 2)
-
-    def row_sizes(self, values: Array, scale: Array) -> Array:
-        """How much each residual changes when the tears change by `scale`."""
-        jacobian = self.evaluate(values, values[self.tears])[1]
-        sizes = np.bincount(self.row, np.abs(jacobian * scale[self.column]), len(self.rows))
-        return np.where(np.isfinite(sizes) & (sizes > 0), sizes, 1)
-
-    def orientation(self, values: Array) -> float:
-        """The sign of the Jacobian's determinant; 0 if it is too large to find cheaply."""
-        if len(self.rows) > 2 * LARGEST_DENSE:
-            return 0
-        matrix = np.zeros((len(self.rows),) * 2)
-        matrix[self.row, self.column] = np.nan_to_num(self.evaluate(values, values[self.tears])[1])
-        return float(np.linalg.slogdet(matrix / np.maximum(np.abs(matrix).max(axis=1), 1e-300)[:, None])[0])
-
-    def undetermined(self, values: Array, nominal: Array) -> Array:
-        """The rows whose tears the Jacobian leaves free: those that a step cannot bring back."""
-        point = values[self.tears]
-        jacobian, scale = self.evaluate(values, point)[1], np.maximum(np.abs(point), nominal[self.rows])
-        solve, shift = self._factor(jacobian, scale)[0], 2 + np.cos(np.arange(len(point)))
-        back = solve(np.bincount(self.row, jacobian * (shift * scale)[self.column], len(point)))
-        return self.rows[:0] if self.is_regular else self.rows[np.abs(back - shift) > 1e-3]
-
-    def search(self, values: Array, nominal: Array) -> bool:
-        """For a guess from which Newton's method failed: other guesses near it, then a trust region."""
-        guess, own = values[self.tears], nominal[self.rows]
-        scale, random = np.maximum(np.abs(guess), own), np.random.default_rng(0)
-        for offset in (1e-3, 1, -1e-3, -1, 30, -30, 1e3, -1e3):
-            values[self.tears] = guess + offset * scale * random.uniform(0.5, 1, len(guess))
-            if self.solve(values, nominal):
+        It ends when a correction is within `tolerance`, or without one when the tears have all their digits.
+        """
+        max_contraction = MAX_CONTRACTION
+        reuse_contraction = REUSE_CONTRACTION
+        if tolerance is not None:  # the caller tests the distance from its prediction, and needs few digits
+            max_contraction = 1.0
+            reuse_contraction = MAX_CONTRACTION
+        here = self.last = self.linearise(values, nominal)
+        point = here.point
+        step = here.step(here.residuals)
+        for _ in range(MAX_CORRECTIONS):
+            change = step * here.scale
+            if not (here.factors.is_regular and np.isfinite(change).all()):
+                return False
+            point = point - change
+            if _is_negligible(change, point, nominal) or (tolerance is not None and (abs(change) <= tolerance).all()):
+                values[self.tears] = point
                 return True
-        values[self.tears] = guess
-        return self._minimise(values, scale) and self.solve(values, nominal)
+            following = here.step(self.function.residuals(point))
+            contraction = np.sqrt((following @ following) / (step @ step))
+            if not contraction <= max_contraction:
+                values[self.tears] = point
+                return bool(np.abs(step).max() < RELATIVE_TOLERANCE and np.isfinite(contraction))
+            if contraction > reuse_contraction:
+                here = self.last = self.at(point, nominal)
+                following = here.step(here.residuals)
+            step = following
+        return False
 
-    def _minimise(self, values: Array, scale: Array) -> bool:
-        from scipy.optimize import least_squares
+    def row_sizes(self, values: Values, scale: Values) -> Values:
+        """How much each residual changes when the tears change by `scale`."""
+        here = self.linearise(values, scale)
+        here.scale = scale
+        return here.row_sizes
 
-        sizes, start = self.row_sizes(values, scale), values[self.tears]
+    def branch(self, values: Values) -> Values:
+        """The sign of each loop's determinant, which stays the same along a branch of solutions."""
+        return self.linearise(values, np.ones(len(self.tears))).determinants.signs
 
-        def jacobian(point: Array) -> Any:
-            matrix = self.matrix(np.nan_to_num(self.evaluate(values, point)[1]) / sizes[self.row])
-            return matrix.toarray() if len(point) <= LARGEST_DENSE else matrix
+    def undetermined(self, values: Values, nominal: Values) -> Indices:
+        """The positions of the tears that the Jacobian leaves free: those that a step cannot bring back."""
+        return np.flatnonzero(self._is_undetermined(self.linearise(values, nominal)))
 
-        try:
-            with np.errstate(all="ignore"):
-                best = least_squares(
-                    lambda x: self.evaluate(values, x)[0] / sizes,
-                    start,
-                    jacobian,
-                    x_scale=scale,
-                    max_nfev=300,
-                )
-        except (ValueError, np.linalg.LinAlgError):
-            values[self.tears] = start
-            return False
-        values[self.tears] = best.x
-        return True
+    @np.errstate(all="ignore")
+    def is_singular(self, root: Linearisation, nominal: Values) -> Mask:
+        """For each tear, whether its loop is singular at a root that `linearise` has just returned.
+
+        Newton's method stops short of a singular root, where the Jacobian is small but not zero. No condition
+        number shows that for (x - 1)^2 = 0. But the determinant there is far below that of the points around.
+        """
+        if not root.factors.is_regular:
+            return self._is_undetermined(root)
+        count = len(self.tears)
+        block_of = self.blocks.block_of[:count]
+        distance = np.where(np.bincount(block_of)[block_of] == 1, SCALAR_PROBE_DISTANCE, PROBE_DISTANCE)
+        error = np.abs(root.step(root.residuals)) * root.scale
+        shift = (distance * np.abs(root.point) + 100 * error) * _irregular(count)
+        is_in_hollow = np.ones(self.blocks.count, bool)
+        for side in (1, -1):
+            growth = self.at(root.point + side * shift, nominal).determinants.logarithms - root.determinants.logarithms
+            is_in_hollow &= growth > np.log(SINGULAR_GROWTH)
+            if not is_in_hollow.any():
+                break
+        return is_in_hollow[block_of]
+
+    def _is_undetermined(self, here: Linearisation) -> Mask:
+        count = len(self.tears)
+        if here.factors.is_regular:
+            return np.zeros(count, bool)
+        shift = _irregular(self.pattern.size)
+        entries = here.jacobian * (shift * here.column_scale)[self.pattern.columns]
+        back = here.factors.solve(self.pattern.row_sums(np.nan_to_num(entries, posinf=0, neginf=0)))
+        errors = np.abs(back - shift)[:count]
+        return errors >= min(1e-3, errors.max())
+
+
+def _is_negligible(change: Values, point: Values, nominal: Values) -> bool:
+    return bool((np.abs(change) <= RELATIVE_TOLERANCE * np.abs(point) + ABSOLUTE_TOLERANCE * nominal).all())
+
+
+def _is_consistent(here: Linearisation) -> bool:
+    """Least squares also ends where singular equations have no solution."""
+    return bool(np.abs(here.residuals / here.factors.row_sizes[: len(here.point)]).max() < RELATIVE_TOLERANCE)
+
+
+def _irregular(count: int) -> Values:
+    """Numbers between 0.5 and 1.5 that are all different, so that no symmetry of a model cancels them."""
+    return 1 + np.cos(np.arange(count) + 1.0) / 2

@@ -11,7 +11,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
 from eqdsl.solve.nonlinear.continuation import MIN_STEP, Continuation
-from eqdsl.solve.nonlinear.damped_newton import SINGULAR_GROWTH, Linearisation
+from eqdsl.solve.nonlinear.newton import SINGULAR_GROWTH, Linearisation
 from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
 
 MAX_NAMED_PARAMETERS = 3

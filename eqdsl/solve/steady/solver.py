@@ -17,7 +17,7 @@ from eqdsl.results.steady import SteadySolution
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.diagnose import checks
 from eqdsl.solve.nonlinear import initialization
-from eqdsl.solve.nonlinear.damped_newton import Linearisation
+from eqdsl.solve.nonlinear.newton import Linearisation
 from eqdsl.solve.steady.branch import BranchPoint, continue_branch
 from eqdsl.solve.steady.search import Doubt, Found, find, root_within_range
 from eqdsl.solve.steady.stability import Mode, stability

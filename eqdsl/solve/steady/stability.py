@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.base.arrays import Array, Indices, Mask, Values, partition
-from eqdsl.solve.nonlinear.damped_newton import Linearisation
 from eqdsl.solve.nonlinear.factors import Factors, Pattern
+from eqdsl.solve.nonlinear.newton import Linearisation
 from eqdsl.solve.steady.system import SteadySystem
 
 HUGE_INVERSE_STEP = 2.0**80  # beside s*E, the rounding of J is then lost

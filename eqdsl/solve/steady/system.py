@@ -17,8 +17,8 @@ from eqdsl.compiler.case import Case
 from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.model import TIME
 from eqdsl.solve.nonlinear import initialization
-from eqdsl.solve.nonlinear.damped_newton import Linearisation
-from eqdsl.solve.nonlinear.instants import EventIteration
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
+from eqdsl.solve.nonlinear.newton import Linearisation
 from eqdsl.solve.nonlinear.ranges import Ranges, ranges_of
 from eqdsl.solve.settings import Settings
 from eqdsl.structure.problem import Problem
