@@ -25,7 +25,9 @@ def lowest_root(a):
 
 
 def places(caught, verb):
-    return [float(found) for warning in caught for found in re.findall(rf"{verb} at \w+ = ([-\d.e]+)", str(warning.message))]
+    return [
+        float(found) for warning in caught for found in re.findall(rf"{verb} at \w+ = ([-\d.e]+)", str(warning.message))
+    ]
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
