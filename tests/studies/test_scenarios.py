@@ -1,5 +1,7 @@
 """Sweeps over the rows of a table and over distributions."""
 
+import shutil
+
 import numpy as np
 import pytest
 from pytest import approx
@@ -102,3 +104,11 @@ def test_failed_scenarios_are_left_out_and_named():
 def test_refusals(wall, arguments, cause):
     with pytest.raises(EqdslError, match=cause):
         wall.sweep(steady=True, **arguments)
+
+
+@pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
+def test_workers_run_compiled_code(wall):
+    sweep = wall.sweep({"tau": [1, 2]}, stop_time=2, solver="native", select=["T", "mean(T)"], jobs=2)
+    decay = np.exp([-2, -1])
+    assert sweep["T"] == approx(290 + 10 * decay, rel=1e-6)
+    assert sweep["mean(T)"] == approx(290 + 5 * np.array([1, 2]) * (1 - decay), rel=1e-6)

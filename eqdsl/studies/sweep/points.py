@@ -122,8 +122,9 @@ class PointSolver:
         return Branches(self.case, self.plan.axes, self.case_at)
 
     def _simulate(self, case: Case) -> Values:
-        from eqdsl.solve.transient.simulate import simulate
+        from eqdsl.export.native import simulator_for
 
+        simulate = simulator_for(self.settings)
         run = simulate(case, self.settings, self.plan.select if self._statistics else None)
         numbers = [run.last(self.columns.symbols), run.statistics(list(self._statistics.values()))]
         if self.columns.extra.get("time") is END_TIME:
