@@ -9,7 +9,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, needed_when, nodes_of, pair, rebuild, slot
 
@@ -190,3 +192,23 @@ def solved(residual: Expr, index: int) -> Expr:
         right_side = right_side * coefficient.args[1]
         coefficient = coefficient.args[0]
     return pair(unknown, right_side / coefficient)
+
+
+def fault(expr: Expr, slots: Sequence[Any], place: str) -> str:
+    """In words, the operation that makes an expression undefined at these numbers. `place` is where it stands."""
+    values = expr.evaluate_nodes(slots)
+    node = expr
+    while True:
+        operands = node.args
+        if node.op == "if":
+            operands = (node.args[1] if values[node.args[0]] else node.args[2],)
+        undefined = [operand for operand in operands if not np.isfinite(values[operand]).all()]
+        if not undefined:
+            break
+        node = undefined[0]
+    numbers = [values[operand] for operand in node.args]
+    if node.op == "call":
+        return node.value.callee.fault(node.value.number, numbers)
+    if node.operation and node.operation.domain:
+        return f"{node.operation.domain.cause(*numbers)} inside {place}"
+    return f"an undefined value inside {place}"

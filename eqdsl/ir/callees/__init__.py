@@ -1,0 +1,1 @@
+"""What call nodes call: compiled functions, loops and iterations, and their derivatives."""

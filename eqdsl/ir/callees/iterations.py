@@ -1,0 +1,232 @@
+"""The results of a loop, with derivatives that are right for what the loop computes.
+
+The derivative of the passes themselves is right for a loop that counts or searches. It is wrong for an iteration: a
+bisection gives zero, and so does Newton's method when its first guess needs no step. So there are four cases.
+
+| The loop | Its derivatives |
+|---|---|
+| seeks a root by comparing values (bisection, secant, Brent) | implicit, from the function that is zero at the end |
+| repeats a step to a tolerance (Newton, fixed point) | implicit, from "the step changes nothing" |
+| sums a series to a tolerance | those of its passes and a few more, since the terms of a derivative vanish later |
+| any other | those of its passes |
+
+Where the equations are only a guess, the run checks that the result solves them. If it does not, the passes are
+differentiated, or, for a bisection, the derivative is NaN.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import reduce
+
+from eqdsl.ir import calculus
+from eqdsl.ir.callees.compiled import compact, substitute
+from eqdsl.ir.callees.given_slopes import Undifferentiable, with_slopes_of
+from eqdsl.ir.callees.loop import GOING, Loop
+from eqdsl.ir.callees.loop_shape import LoopShape, Pass
+from eqdsl.ir.callees.routine import Routine, substitute_in_switches
+from eqdsl.ir.callees.solution import as_solution
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, const, slot
+
+MAX_ANALYSED_STATES = 60  # a larger loop is differentiated pass by pass
+MAX_UNKNOWNS = 16  # of a fixed point whose equations are solved densely
+EXTRA_PASSES = 4  # for a series: one for each order of derivative, and one to spare
+# A Newton iteration up to this size and tolerance is taken to converge, without a check during the run.
+MAX_TRUSTED_UNKNOWNS = 4
+MAX_TRUSTED_TOLERANCE = 1e-4
+# A result counts as converged within this share of its size, or within so many widths of its last bracket.
+NEAR = 1e-2
+NEAR_ROUNDING = 1e-6
+NEAR_ZERO = 1e-8
+BRACKET_WIDTHS = 10
+
+
+def loop_results(name: str, one_pass: Pass, max_passes: int) -> list[Expr]:
+    """The last value of each state, over the caller's slots."""
+    states = len(one_pass.updates)
+    loop = Loop(name, Exprs(one_pass.updates), len(one_pass.operands) - states, max_passes)
+    # The derivatives are worked out over the loop's own operands, where only constant first values are kept.
+    operands = [first if first.op == "const" else slot(index) for index, first in enumerate(one_pass.operands)]
+    shape = LoopShape(replace(one_pass, operands=operands))
+    iteration = Iteration(replace(loop, watched=Exprs(shape.watched)), shape)
+    return substitute(iteration.results(), one_pass.operands)
+
+
+class Checked(Routine):
+    """One result, which takes its derivatives from one of several sources. That choice is no kink."""
+
+    operand_count: int
+    bends: tuple[Switch, ...]
+
+    @property
+    def arity(self) -> int:  # type: ignore[override]
+        return self.operand_count
+
+    def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
+        return substitute_in_switches(self.bends, operands)
+
+    def margins(self, output: int, operands: Sequence[Expr]) -> Sequence[Expr]:
+        return ()
+
+
+def _checked(name: str, result: Expr, bends: Sequence[Switch]) -> Expr:
+    (result, *functions), operands = compact([result, *(switch.function for switch in bends)])
+    renumbered = tuple(Switch(switch.kind, function) for switch, function in zip(bends, functions, strict=True))
+    return call(Checked(name, Exprs([result]), len(operands), renumbered), operands)
+
+
+class Iteration:
+    """Builds the results over the loop's operands. After these come slots for the last state."""
+
+    def __init__(self, loop: Loop, shape: LoopShape) -> None:
+        self.loop = loop
+        self.shape = shape
+        self.first = shape.one_pass.operands
+        self.states = range(loop.result_count)
+        self.invariants = self.first[loop.result_count :]
+        self.last = [slot(loop.arity + index) for index in self.states]
+        self.by_passes = [call(loop, self.first, index) for index in self.states]
+
+    def results(self) -> list[Expr]:
+        shape = self.shape
+        if len(shape.real_states) > MAX_ANALYSED_STATES:
+            return self.by_passes
+        if shape.searches_a_root:
+            return self._with_by_products(self._roots())
+        if shape.tolerance is None:
+            return self.by_passes
+        unknowns = self._unknowns()
+        if shape.remembers_its_start or not 0 < len(unknowns) <= MAX_UNKNOWNS:
+            return self._series()
+        return self._with_by_products(self._fixed_point(unknowns))
+
+    def _one_pass(self, state: Sequence[Expr]) -> list[Expr]:
+        return substitute(self.shape.updates, [*state, *self.invariants])
+
+    def _with_by_products(self, solved: dict[int, Expr]) -> list[Expr]:
+        """The other Real states, such as a property at the last point, get the derivatives of one more pass."""
+        results = [solved.get(index, self.last[index]) for index in self.states]
+        again = self._one_pass(results)
+        for index in self.shape.real_states - solved.keys():
+            made_a_pass = self.first[GOING]
+            results[index] = apply("if", made_a_pass, with_slopes_of(results[index], again[index]), self.first[index])
+        finder = replace(self.loop, watched=Exprs(), is_differentiable=False)
+        found = [call(finder, self.first, index) for index in self.states]
+        return substitute(results, [*self.first, *found])
+
+    # A series
+
+    def _series(self) -> list[Expr]:
+        further = self.by_passes
+        for _ in range(EXTRA_PASSES):
+            further = self._one_pass(further)
+        results = list(self.by_passes)
+        for index in self.shape.real_states:
+            value = self.by_passes[index]
+            has_settled = _is_near(further[index] - value, NEAR, value)
+            model = apply("if", has_settled, further[index], value)
+            results[index] = _checked(self.loop.name, with_slopes_of(value, model), calculus.switches(value))
+        return results
+
+    # A fixed point
+
+    def _unknowns(self) -> list[int]:
+        """The states that the step feeds back, and those that feed them."""
+        shape = self.shape
+        feeding = frozenset().union(*(shape.reaches[index] for index in shape.cyclic if shape.is_driven(index)))
+        return sorted(index for index in feeding & shape.real_states if shape.is_driven(index))
+
+    def _fixed_point(self, unknowns: list[int]) -> dict[int, Expr]:
+        shape = self.shape
+        steps = [_step_of(shape.updates[index], index) for index in unknowns]
+        is_newton = None not in steps
+        is_fixed_point = True
+        residuals = [step or shape.updates[index] - slot(index) for step, index in zip(steps, unknowns, strict=True)]
+        if is_newton and len(unknowns) == 1:
+            residuals = [_vanishing_factor(residuals[0], unknowns[0])]
+            is_fixed_point = False
+        solved = as_solution(self.loop.name, residuals, unknowns, [*self.last, *self.invariants], is_fixed_point)
+        assert shape.tolerance
+        if is_newton and len(unknowns) <= MAX_TRUSTED_UNKNOWNS and shape.tolerance <= MAX_TRUSTED_TOLERANCE:
+            return dict(zip(unknowns, solved.values, strict=True))
+        is_solved = ONE
+        for index, distance in zip(unknowns, solved.distances, strict=True):
+            is_solved = apply("and", is_solved, _is_near(distance, NEAR, self.last[index]))
+        results = {}
+        for index, value in zip(unknowns, solved.values, strict=True):
+            bends = list(calculus.switches(value))
+            for kind, function in calculus.switches(self.by_passes[index]):
+                bends.append(Switch(kind, apply("if", is_solved, ONE, function)))
+            results[index] = _checked(self.loop.name, apply("if", is_solved, value, self.by_passes[index]), bends)
+        return results
+
+    # A root that is found by comparing values
+
+    def _roots(self) -> dict[int, Expr]:
+        solved = {}
+        unknown = self.loop.arity
+        for members, points in self.shape.clusters:
+            residuals = self.shape.residuals_at(points, unknown)
+            if residuals or set(members) & {*self.shape.brackets, *self.shape.sums}:
+                width = self._width(members)
+                solved.update({index: self._root(index, residuals, width) for index in members})
+        return solved
+
+    def _width(self, members: list[int]) -> Expr:
+        """How far apart the last points are."""
+        points = [self.last[index] for index in members]
+        if self.shape.halves_its_step:
+            again = self._one_pass(self.last)
+            points += [again[index] for index in members]
+        highest = reduce(lambda a, b: apply("max", a, b), points)
+        lowest = reduce(lambda a, b: apply("min", a, b), points)
+        return highest - lowest
+
+    def _root(self, index: int, residuals: list[Expr], width: Expr) -> Expr:
+        """One state, as the root of whichever residual it is nearest to solving."""
+        value = self.last[index]
+        result = self._unsolved(index)
+        nearest = BRACKET_WIDTHS * width + NEAR_ROUNDING * apply("abs", value) + NEAR_ZERO
+        bends: list[Switch] = []
+        for residual in residuals:
+            solved = as_solution(self.loop.name, [residual], [self.loop.arity], [*self.last, *self.invariants, value])
+            is_nearer = apply("lt", solved.distances[0], nearest)
+            nearest = apply("if", is_nearer, solved.distances[0], nearest)
+            result = apply("if", is_nearer, solved.values[0], result)
+            bends += calculus.switches(solved.values[0])
+        return _checked(self.loop.name, result, bends)
+
+    def _unsolved(self, index: int) -> Expr:
+        """The state if it solves no residual. A bisection that never left one end has found that end."""
+        if not (self.shape.brackets or self.shape.halves_its_step):
+            return self.by_passes[index]
+        is_at_an_end = ZERO
+        for end in self.shape.brackets:
+            is_at_an_end = apply("or", is_at_an_end, apply("eq", self.last[end], self.first[end]))
+        inputs = [self.first[other] for other in sorted(self.shape.one_pass.reals)]
+        unknown = call(Undifferentiable(self.loop.name, len(inputs)), [self.last[index], *inputs])
+        return apply("if", is_at_an_end, self.by_passes[index], unknown)
+
+
+def _is_near(distance: Expr, share: float, value: Expr) -> Expr:
+    return apply("le", apply("abs", distance), share * apply("abs", value) + const(NEAR_ZERO))
+
+
+def _step_of(update: Expr, index: int) -> Expr | None:
+    """What an update of the form `x + step` or `x - step` adds."""
+    if update.op in ("add", "sub") and update.args[0] is slot(index):
+        return update.args[1] if update.op == "add" else -update.args[1]
+    return None
+
+
+def _vanishing_factor(step: Expr, unknown: int) -> Expr:
+    """The f of a step `-c*f/slope`. Its derivatives are of a lower order than the step's, and so cheaper."""
+    while True:
+        depends = [unknown in operand.slots for operand in step.args]
+        if step.op in ("neg", "div") and depends[0]:
+            step = step.args[0]
+        elif step.op == "mul" and depends.count(True) == 1:
+            step = step.args[depends.index(True)]
+        else:
+            return step

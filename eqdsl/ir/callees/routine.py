@@ -1,0 +1,132 @@
+"""A large function as one callee, and the choice of what to leave inline."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+from eqdsl.ir import calculus
+from eqdsl.ir.callees.compiled import Compiled, compact, holds_costly_call, slots_below, substitute, sx_function
+from eqdsl.ir.expressions import Expr, Exprs, Switch, call, nodes_of
+from eqdsl.ir.to_casadi import lower
+
+# Sizes count the operations of a graph. Tearing and index reduction see through what is inline, and not through a call.
+MAX_INLINE_FUNCTION = 400  # a function up to this size stays inline as a whole
+MAX_INLINE_RESULT = 24  # so does a result of a larger function, such as an input that it hands on
+# Results that depend on different inputs go into different routines, so that the incidence stays exact. A function
+# that would need more routines than this is a sparse function of arrays, and stays inline.
+MAX_ROUTINES = 12
+
+
+class Routine(Compiled):
+    """Expressions over the operands, compiled once."""
+
+    name: str
+    results: Exprs  # slot i is operand i, and every slot is in use
+
+    @cached_property
+    def arity(self) -> int:
+        return sum(node.op == "slot" for node in nodes_of(self.results))
+
+    @property
+    def result_count(self) -> int:
+        return len(self.results)
+
+    @cached_property
+    def is_costly(self) -> bool:
+        return size_of(self.results, MAX_INLINE_FUNCTION) > MAX_INLINE_FUNCTION or holds_costly_call(self.results)
+
+    @cached_property
+    def _body(self) -> Any:
+        import casadi
+
+        operands = casadi.SX.sym("x", self.arity)
+        results = casadi.vertcat(*lower(self.results, casadi.vertsplit(operands)))
+        return casadi.Function(self.identifier, [operands], [results])
+
+    def expand(self, operands: Any) -> Any:
+        return self._body(operands)
+
+    def build(self) -> Any:
+        import casadi
+
+        operands = casadi.SX.sym("x", self.arity)
+        return sx_function(self.identifier, [operands], self.expand(operands))
+
+    @cached_property
+    def _smooth_slots(self) -> list[frozenset[int]]:
+        below = slots_below(self.results, only_smooth=True)
+        return [below[result] for result in self.results]
+
+    def is_smooth_in(self, output: int, position: int) -> bool:
+        return position in self._smooth_slots[output]
+
+    @cached_property
+    def _switches(self) -> list[list[Switch]]:
+        """For each result. The switching functions of all results come from one more routine."""
+        found = [calculus.switches(result) for result in self.results]
+        functions = list(dict.fromkeys(switch.function for switches in found for switch in switches))
+        outlined = dict(zip(functions, outline_together(f"the switches of {self.name}", functions), strict=True))
+        return [[Switch(kind, outlined[function]) for kind, function in switches] for switches in found]
+
+    def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
+        return substitute_in_switches(self._switches[output], operands)
+
+    def margins(self, output: int, operands: Sequence[Expr]) -> Sequence[Expr]:
+        margins = calculus.margins(self.results[output])
+        return substitute(outline_together(f"the domain of {self.name}", margins), operands)
+
+    def fault(self, output: int, operands: Sequence[Any]) -> str:
+        return calculus.fault(self.results[output], operands, self.name)
+
+
+def substitute_in_switches(switches: Sequence[Switch], operands: Sequence[Expr]) -> list[Switch]:
+    functions = substitute([switch.function for switch in switches], operands)
+    return [Switch(switch.kind, function) for switch, function in zip(switches, functions, strict=True)]
+
+
+def size_of(exprs: Sequence[Expr], enough: int) -> int:
+    """The number of operations in the graphs. The count stops once it is above `enough`."""
+    seen: set[Expr] = set()
+    pending = list(exprs)
+    while pending and len(seen) <= enough:
+        node = pending.pop()
+        if node.args and node not in seen:
+            seen.add(node)
+            pending += node.args
+    return len(seen)
+
+
+def outline(name: str, exprs: Sequence[Expr]) -> list[Expr]:
+    """The same values over the same slots, with the large ones as calls of routines."""
+    if size_of(exprs, MAX_INLINE_FUNCTION) <= MAX_INLINE_FUNCTION:
+        return list(exprs)
+    below = slots_below(exprs)
+    groups: dict[frozenset[int], list[Expr]] = {}
+    for expr in _large(exprs):
+        groups.setdefault(below[expr], []).append(expr)
+    if len(groups) > MAX_ROUTINES:
+        return list(exprs)
+    calls: dict[Expr, Expr] = {}
+    for group in groups.values():
+        calls.update(_as_calls(name, group))
+    return [calls.get(expr, expr) for expr in exprs]
+
+
+def outline_together(name: str, exprs: Sequence[Expr]) -> list[Expr]:
+    """As `outline` with a single routine, for values that stand in no equation, so that their incidence is free."""
+    if size_of(exprs, MAX_INLINE_RESULT) <= MAX_INLINE_RESULT:
+        return list(exprs)
+    calls = _as_calls(name, _large(exprs))
+    return [calls.get(expr, expr) for expr in exprs]
+
+
+def _large(exprs: Sequence[Expr]) -> list[Expr]:
+    return [expr for expr in dict.fromkeys(exprs) if size_of([expr], MAX_INLINE_RESULT) > MAX_INLINE_RESULT]
+
+
+def _as_calls(name: str, exprs: Sequence[Expr]) -> dict[Expr, Expr]:
+    results, operands = compact(exprs)
+    routine = Routine(name, Exprs(results))
+    return {expr: call(routine, operands, output) for output, expr in enumerate(exprs)}
