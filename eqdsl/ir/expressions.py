@@ -450,6 +450,13 @@ def interpret(
     return values
 
 
+def evaluate_all(roots: Sequence[Expr], slots: Any) -> list[Any]:
+    """As `Expr.evaluate`, for graphs that share nodes."""
+    with np.errstate(all="ignore"):
+        values = interpret(roots, NUMPY, slots)
+    return [values[root] for root in roots]
+
+
 def compute(node: Expr, args: list[Any], slots: Sequence[Any] | Mapping[int, Any]) -> Any:
     if node.op == "slot":
         return slots[node.value]

@@ -1,20 +1,24 @@
-"""Calls: built-ins, record constructors, and functions, which are inlined."""
+"""Calls: finds what a call names, reads its arguments, and checks their units."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eqdsl.base import limits
-from eqdsl.base.diagnostics import EqdslError, LimitError, Span, counted, suggest
+from eqdsl.base.arrays import Array
+from eqdsl.base.diagnostics import EqdslError, LimitError, counted, suggest
 from eqdsl.flatten.builtins import points, table
 from eqdsl.flatten.classes import lookup, modifiers
-from eqdsl.flatten.classes.members import Instance, Member
+from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.classes.predefined import refuse_external
 from eqdsl.flatten.evaluate import references, subscripts
-from eqdsl.flatten.functions import declarations, statements
+from eqdsl.flatten.functions import compiling, flow
+from eqdsl.flatten.functions.bodies import Arguments, Function, FunctionType
+from eqdsl.flatten.functions.tracing import map_leaves
 from eqdsl.flatten.instances import bindings, components
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.built import Composite
@@ -22,15 +26,17 @@ from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.state.rows import gather_rows
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import REAL, Record, Shape, Term, Value, spread
-from eqdsl.ir.model import Origin
+from eqdsl.ir.model import Origin, OriginRole
 from eqdsl.syntax import tree
-
-Arguments = dict[str, tuple[Term, Span]]
 
 
 def outputs(node: tree.Call, scope: Scope) -> list[Term]:
+    """All results of a call of a built-in, a function or a record's constructor."""
     reference = node.function
     first = reference.parts[0]
+    passed = _passed_function(reference, scope)
+    if passed:
+        return _call(passed, node, scope)
     member = None if reference.is_global and not reference.parts[1:] else lookup.lookup(first.name, scope.frame)
     if str(reference) in table.BUILT_INS and not (member and member.is_class and member.resolved.kind == "function"):
         return [table.evaluate(first.name, node, scope)]
@@ -51,7 +57,7 @@ def outputs(node: tree.Call, scope: Scope) -> list[Term]:
         )
     if "partial" in member.resolved.prefixes:
         raise EqdslError(f"'{reference}' is partial", reference.span, "redeclare it with a complete function")
-    return _call(member, node, scope)
+    return _call(Function(member), node, scope)
 
 
 def _through_components(
@@ -69,57 +75,98 @@ def _through_components(
     return member, rest
 
 
-def _call(member: Member, node: tree.Call, scope: Scope) -> list[Term]:
-    function, is_record = member.package, member.resolved.kind == "record"
-    inputs = [m for m in function.order if (_is_field(m) if is_record else "input" in m.element.prefixes)]
-    arguments = _arguments(inputs, node, scope)
-    for frame in function.frames:
-        if external := frame.definition.external:
-            return [_external(external, member, inputs, node, scope)]
-    if scope.calls.count(function) >= limits.limit("nesting") - len(set(scope.calls)):
-        raise LimitError(f"'{node.function}' calls itself without a fixed end", node.span, "use a for loop instead")
-    limits.check("nesting", len(scope.calls), "the depth of calls", node.span)
-    inner = replace(scope, locals={}, events=False, calls=(*scope.calls, function), assigned=frozenset(), end=None)
-    inner.budget = scope.budget if scope.calls else [0]
-    statements.spend(inner, node.span)
+def _passed_function(reference: tree.Reference, scope: Scope) -> Function | None:
+    """The function that a name stands for, if it names an input that is a function."""
+    if reference.is_global or reference.parts[1:]:
+        return None
+    term = scope.locals.get(reference.parts[0].name)
+    if isinstance(term, Record) and isinstance(term.type, FunctionType):
+        return Function(term.type.member, term.fields)
+    return None
+
+
+def _call(function: Function, node: tree.Call, scope: Scope) -> list[Term]:
+    arguments = _arguments(function, node, scope)
+    for frame in function.instance.frames:
+        if frame.definition.external:
+            return [_external(frame.definition.external, function, node, scope)]
+    _check_depth(function, node, scope)
+    inner = replace(
+        scope, locals={}, events=False, calls=(*scope.calls, function.instance), assigned=frozenset(), end=None
+    )
+    if not scope.calls:
+        inner.budget = [0]
+    flow.spend(inner, node.span)
     try:
-        if shape := _vectorised_shape(inputs, arguments):
-            results = [_map_over(function, is_record, arguments, shape, inner, node)]
+        shape = _vectorised_shape(function.inputs, arguments)
+        if shape:
+            results = [_map_over(function, arguments, shape, inner, node)]
         else:
-            results = _inline(function, is_record, arguments, inner, node)
+            results = compiling.results(function, arguments, inner, node)
     except EqdslError as error:
         if not scope.calls:
             error.add_context("in this call", node.span)
         raise
-    if scope.calls or is_record:
+    if scope.calls or function.is_record:
         return results
     return _with_declared_units(function, arguments, results, scope)
 
 
-def _is_field(member: Member) -> bool:
-    return not member.protected and not member.element.prefixes & {"constant", "final"}
+def _check_depth(function: Function, node: tree.Call, scope: Scope) -> None:
+    if scope.calls.count(function.instance) >= limits.limit("nesting") - len(set(scope.calls)):
+        raise LimitError(f"'{node.function}' calls itself without a fixed end", node.span, "use a loop instead")
+    limits.check("nesting", len(scope.calls), "the depth of calls", node.span)
 
 
-def _arguments(inputs: list[Member], node: tree.Call, scope: Scope) -> Arguments:
-    names = [member.element.name for member in inputs]
-    if len(node.arguments) > len(names):
-        message = f"{node.function} takes {counted(len(names), 'argument')}, not {len(node.arguments)}"
+def _arguments(function: Function, node: tree.Call | tree.FunctionArgument, scope: Scope) -> Arguments:
+    """The arguments by name, with those that were bound when the function was passed."""
+    inputs = {member.name: member for member in function.inputs if member.name not in function.bound}
+    names = list(inputs)
+    positional = node.arguments if isinstance(node, tree.Call) else ()
+    if len(positional) > len(names):
+        message = f"{node.function} takes {counted(len(names), 'argument')}, not {len(positional)}"
         raise EqdslError(message, node.span, f"its inputs are {', '.join(names) or 'none'}")
-    given = dict(zip(names, node.arguments, strict=False))
+    given = dict(zip(names, positional, strict=False))
     for name, argument in node.named.items():
-        if name not in names or name in given:
-            message = f"'{name}' is given twice" if name in given else f"{node.function} has no input '{name}'"
-            raise EqdslError(message, argument.span, suggest(name, names) or f"its inputs are {', '.join(names)}")
+        if name in given:
+            raise EqdslError(f"'{name}' is given twice", argument.span, "remove one")
+        if name not in names:
+            remedy = suggest(name, names) or f"its inputs are {', '.join(names)}"
+            raise EqdslError(f"{node.function} has no input '{name}'", argument.span, remedy)
         given[name] = argument
-    return {name: (scope.evaluate(argument), argument.span) for name, argument in given.items()}
+    arguments = {name: (term, node.span) for name, term in function.bound.items()}
+    for name, argument in given.items():
+        if inputs[name].resolved.kind == "function":
+            arguments[name] = _function_argument(inputs[name], argument, scope), argument.span
+        else:
+            arguments[name] = scope.evaluate(argument), argument.span
+    return arguments
 
 
-def _external(external: tree.External, member: Member, inputs: list[Member], node: tree.Call, scope: Scope) -> Term:
-    name = external.function or member.element.name
+def _function_argument(declared: Member, argument: tree.Expression, scope: Scope) -> Record:
+    """A function as a value: a record of the inputs that are bound, whose type names the function."""
+    reference = argument.function if isinstance(argument, tree.FunctionArgument) else argument
+    remedy = "write the name of a function, or 'function f(a = 1)' to give some of its inputs"
+    if not isinstance(reference, tree.Reference):
+        raise EqdslError(f"the input '{declared.name}' needs a function", argument.span, remedy)
+    function = _passed_function(reference, scope)
+    if function is None:
+        member, rest = _through_components(*lookup.find(reference, scope.frame, "function"), scope)
+        if rest or not member.is_class or member.resolved.kind != "function" or "partial" in member.resolved.prefixes:
+            raise EqdslError(f"'{reference}' is not a complete function", argument.span, remedy)
+        function = Function(member)
+    bound = dict(function.bound)
+    if isinstance(argument, tree.FunctionArgument):
+        bound = {name: term for name, (term, _) in _arguments(function, argument, scope).items()}
+    return Record(bound, (), FunctionType.of(function))
+
+
+def _external(external: tree.External, function: Function, node: tree.Call, scope: Scope) -> Term:
+    name = external.function or function.member.name
     if external.language != "builtin" or name not in table.BUILT_INS:
         what = f"the external {external.language} function '{node.function}'"
         raise unsupported(what, node.span, "write the function in Modelica")
-    named = [node.named[m.element.name] for m in inputs if m.element.name in node.named]
+    named = [node.named[member.name] for member in function.inputs if member.name in node.named]
     return table.evaluate(name, tree.Call(node.span, node.function, (*node.arguments, *named), {}), scope)
 
 
@@ -127,8 +174,8 @@ def _vectorised_shape(inputs: list[Member], arguments: Arguments) -> Shape:
     """The extra dimensions, if a function of scalars is called on arrays."""
     shape: Shape = ()
     for member in inputs:
-        if member.element.name in arguments:
-            term, span = arguments[member.element.name]
+        if member.name in arguments:
+            term, span = arguments[member.name]
             extra = term.shape[: max(0, len(term.shape) - len(member.sizes()))]
             if shape and extra and extra != shape:
                 raise EqdslError("the array arguments differ in size", span, "give them the same size")
@@ -136,89 +183,55 @@ def _vectorised_shape(inputs: list[Member], arguments: Arguments) -> Shape:
     return shape
 
 
-def _map_over(
-    function: Instance, is_record: bool, arguments: Arguments, shape: Shape, scope: Scope, node: tree.Call
-) -> Term:
-    size, rows = math.prod(shape), len(scope)
+def _map_over(function: Function, arguments: Arguments, shape: Shape, scope: Scope, node: tree.Call) -> Term:
+    """Calls a function on each element of its array arguments, as further rows."""
+    size = math.prod(shape)
+    rows = len(scope)
     if not size:
         return Value(np.zeros((1, *shape)), REAL)
+
+    def element_rows(data: Array) -> Array:
+        return spread(data, rows).reshape(rows * size, *data.shape[1 + len(shape) :])
+
+    def repeated_rows(data: Array) -> Array:
+        return data if len(data) == 1 else np.repeat(data, size, axis=0)
+
     inner = scope.repeated(size)
     for name, (term, _) in arguments.items():
-        if len(term.shape) > len(function.members[name].sizes()):
-            inner.locals[name] = term.map(lambda d: spread(d, rows).reshape(rows * size, *d.shape[1 + len(shape) :]))
-        else:
-            inner.locals[name] = term.map(lambda data: data if len(data) == 1 else np.repeat(data, size, axis=0))
+        has_extra_dimensions = len(term.shape) > len(function.instance.members[name].sizes())
+        inner.locals[name] = term.map(element_rows if has_extra_dimensions else repeated_rows)
 
-    def one(part: Scope) -> Term:
+    def first_result(part: Scope) -> Term:
         given = {name: (part.locals[name], span) for name, (_, span) in arguments.items()}
-        results = _inline(function, is_record, given, replace(part, locals={}), node)
+        results = compiling.results(function, given, replace(part, locals={}), node)
         if not results:
             raise EqdslError(f"'{node.function}' has no output", node.span, "call it on one element at a time")
         return results[0]
 
-    result = gather_rows(inner, one, node.span)
+    result = gather_rows(inner, first_result, node.span)
     return result.map(lambda data: spread(data, rows * size).reshape(rows, *shape, *data.shape[1:]))
 
 
-def _inline(function: Instance, is_record: bool, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
-    scope.locals.update({name: term for name, (term, _) in arguments.items()})
-    declarations.declare_all(
-        function, lambda m: arguments.get(m.element.name) or _default(m, scope, is_record, node), scope
-    )
-    if is_record:
-        return [declarations.as_record(function, scope)]
-    for frame, section in function.sections("equation"):
-        raise EqdslError(
-            f"the function {frame.definition.name} has equations", section.span, "write 'algorithm' and ':='"
-        )
-    results = [member for member in function.order if "output" in member.element.prefixes]
-    blank = {
-        m.element.name: scope.locals[m.element.name]
-        for m in results
-        if m.resolved.primitive and not m.full_modifier.value
-    }
-    for frame, section in function.sections("algorithm"):
-        statements.execute(section.body, replace(scope, frame=frame))
-    for name, term in blank.items():
-        if scope.locals[name] is term and 0 not in term.shape:
-            raise EqdslError(
-                f"the output '{name}' is never assigned",
-                function.members[name].element.span,
-                f"add {name} := ...",
-            )
-    return [scope.locals[member.element.name] for member in results]
-
-
-def _default(member: Member, scope: Scope, is_record: bool, node: tree.Call) -> tuple[Term | None, Span]:
-    if binding := member.full_modifier.value:
-        own = binding.frame.instance is member.frame.instance
-        place = replace(scope, frame=binding.frame, locals=scope.locals if own else {})
-        return place.evaluate(binding.expression), binding.expression.span
-    if is_record or "input" in member.element.prefixes:
-        name = member.element.name
-        raise EqdslError(f"{node.function} needs its input '{name}'", node.span, f"add the argument {name}")
-    return None, member.element.span
-
-
-def _with_declared_units(function: Instance, arguments: Arguments, results: list[Term], scope: Scope) -> list[Term]:
+def _with_declared_units(function: Function, arguments: Arguments, results: list[Term], scope: Scope) -> list[Term]:
     """Inputs and outputs are unit-checked. A body is not, so that a correlation can be written as printed."""
     context = scope.context
 
-    def declared(member: Member, term: Term) -> Term:
-        if isinstance(term, Record):
-            return term._replace(fields={name: declared(member, field) for name, field in term.fields.items()})
-        if term.type != REAL:
-            return term
-        unit = bindings.text_attribute(context, modifiers.merge(member.full_modifier, member.resolved.modifier), "unit")
-        return Value(context.arena.with_unit(context.algebra.nodes(term), unit), REAL, True)
+    def unit_of(member: Member) -> str:
+        return bindings.text_attribute(context, modifiers.merge(member.full_modifier, member.resolved.modifier), "unit")
+
+    def with_unit(value: Value, unit: str) -> Value:
+        if value.type != REAL:
+            return value
+        return Value(context.arena.with_unit(context.algebra.nodes(value), unit), REAL, True)
 
     for name, (term, span) in arguments.items():
         if isinstance(term, Value) and term.symbolic and term.type == REAL and term.data.size:
-            first = term._replace(data=term.data.ravel()[:1])
-            wanted = declared(function.members[name], first)
-            assert isinstance(wanted, Value)
-            context.output.emit(
-                Category.UNITS, context.algebra.pair(wanted, first, span), Origin(span, "argument", name)
-            )
-    members = [member for member in function.order if "output" in member.element.prefixes]
-    return [declared(member, term) for member, term in zip(members, results, strict=False)]
+            given = term._replace(data=term.data.ravel()[:1])
+            wanted = with_unit(given, unit_of(function.instance.members[name]))
+            origin = Origin(span, OriginRole.ARGUMENT, name)
+            context.output.emit(Category.UNITS, context.algebra.pair(wanted, given, span), origin)
+    declared = []
+    for member, term in zip(function.outputs, results, strict=False):
+        unit = "" if function.derivative_in else unit_of(member)
+        declared.append(map_leaves(term, partial(with_unit, unit=unit)))
+    return declared

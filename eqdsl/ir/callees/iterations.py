@@ -31,7 +31,7 @@ from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, co
 
 MAX_ANALYSED_STATES = 60  # a larger loop is differentiated pass by pass
 MAX_UNKNOWNS = 16  # of a fixed point whose equations are solved densely
-EXTRA_PASSES = 4  # for a series: one for each order of derivative, and one to spare
+EXTRA_PASSES = 3  # for a series: one for each order of derivative
 # A Newton iteration up to this size and tolerance is taken to converge, without a check during the run.
 MAX_TRUSTED_UNKNOWNS = 4
 MAX_TRUSTED_TOLERANCE = 1e-4
@@ -104,10 +104,15 @@ class Iteration:
     def _one_pass(self, state: Sequence[Expr]) -> list[Expr]:
         return substitute(self.shape.updates, [*state, *self.invariants])
 
+    def _last_pass(self, state: Sequence[Expr]) -> list[Expr]:
+        """As `_one_pass`, with what the loop assigns only when it ends."""
+        updates = [self.shape.final_updates.get(index, update) for index, update in enumerate(self.shape.updates)]
+        return substitute(updates, [*state, *self.invariants])
+
     def _with_by_products(self, solved: dict[int, Expr]) -> list[Expr]:
         """The other Real states, such as a property at the last point, get the derivatives of one more pass."""
         results = [solved.get(index, self.last[index]) for index in self.states]
-        again = self._one_pass(results)
+        again = self._last_pass(results)
         for index in self.shape.real_states - solved.keys():
             made_a_pass = self.first[GOING]
             results[index] = apply("if", made_a_pass, with_slopes_of(results[index], again[index]), self.first[index])
@@ -121,6 +126,7 @@ class Iteration:
         further = self.by_passes
         for _ in range(EXTRA_PASSES):
             further = self._one_pass(further)
+        further = self._last_pass(further)
         results = list(self.by_passes)
         for index in self.shape.real_states:
             value = self.by_passes[index]

@@ -15,8 +15,9 @@ from typing import Any
 import numpy as np
 
 from eqdsl.ir import calculus
-from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled, slots_below
-from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, const, replace_all, slot
+from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled, Partial, slots_below
+from eqdsl.ir.callees.routine import Routine
+from eqdsl.ir.expressions import ONE, ZERO, Callee, Expr, Exprs, Switch, apply, call, const, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
 from eqdsl.ir.to_casadi import lower
 
@@ -133,6 +134,23 @@ class Loop(Compiled):
                     return calculus.fault(self.updates[index], state, self.name)
             state = following + invariants
         return super().fault(output, operands)
+
+
+def holds_a_loop(exprs: Sequence[Expr]) -> bool:
+    """Whether these expressions call a loop, directly or through other callees."""
+    pending = [exprs]
+    seen: set[Callee] = set()
+    while pending:
+        for node in nodes_of(pending.pop()):
+            callee = node.value.callee if node.op == "call" else None
+            if isinstance(callee, Partial):
+                callee = callee.of
+            if isinstance(callee, Loop):
+                return True
+            if isinstance(callee, Routine) and callee not in seen:
+                seen.add(callee)
+                pending.append(callee.results)
+    return False
 
 
 def nearer(first: Expr, second: Expr) -> Expr:

@@ -37,6 +37,7 @@ class LoopShape:
         self.real_states = frozenset(index for index in one_pass.reals if index < self.state_count)
         self.real_invariants = one_pass.reals - self.real_states
         self.tolerance: float | None = None  # of the test that ends it; infinite if its size is not known
+        self._tests_while_going: dict[Expr, Expr] = {}
         self.updates = self._while_going()
         self._smooth_below = slots_below(self.updates, only_smooth=True)
         # For each state, the slots in which it has a derivative after any number of passes.
@@ -64,10 +65,19 @@ class LoopShape:
         if not tolerances:
             return list(updates)
         self.tolerance = min(tolerances)
+        self._tests_while_going = {test: truth for test, truth in assumed.items() if test.op != "eq"}
         for index in range(self.state_count):
             if index not in self.real_states and _is_flag(index, updates[index], self.one_pass.operands[index]):
                 assumed[slot(index)] = self.one_pass.operands[index]
         return replace_all(updates, assumed)
+
+    @cached_property
+    def final_updates(self) -> dict[int, Expr]:
+        """The updates of the Real states that are assigned only in the pass that meets the tolerance."""
+        met = {test: ONE - truth for test, truth in self._tests_while_going.items()}
+        updates = replace_all(self.one_pass.updates, met)
+        unchanged = (index for index in self.real_states if self.updates[index] is slot(index))
+        return {index: updates[index] for index in unchanged if updates[index] is not slot(index)}
 
     def _tolerance(self, bound: Expr, error: Expr, below: dict[Expr, frozenset[int]]) -> float | None:
         """If `bound < error` can say that an iteration has not converged, the size of the bound."""

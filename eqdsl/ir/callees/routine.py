@@ -98,10 +98,12 @@ def size_of(exprs: Sequence[Expr], enough: int) -> int:
     return len(seen)
 
 
-def outline(name: str, exprs: Sequence[Expr]) -> list[Expr]:
-    """The same values over the same slots, with the large ones as calls of routines."""
+def outline(name: str, exprs: Sequence[Expr], together: bool = False) -> list[Expr]:
+    """The same values over the same slots, with the large ones as calls of routines, or of one if `together`."""
     if size_of(exprs, MAX_INLINE_FUNCTION) <= MAX_INLINE_FUNCTION:
         return list(exprs)
+    if together:
+        return outline_together(name, exprs)
     below = slots_below(exprs)
     groups: dict[frozenset[int], list[Expr]] = {}
     for expr in _large(exprs):

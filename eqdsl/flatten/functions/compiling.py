@@ -1,0 +1,175 @@
+"""Reads a function once for each kind of arguments, and applies that to every call.
+
+What is small in the result goes back inline, and what is large becomes a call (`ir/callees/routine.py`). A function
+that cannot be read with placeholders, such as one whose recursion depends on a Real, is written out for each call.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
+
+from eqdsl.base.diagnostics import EqdslError, suggest
+from eqdsl.flatten.classes.members import Member
+from eqdsl.flatten.functions import bodies, given_derivatives
+from eqdsl.flatten.functions.bodies import Arguments, Function
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Untraceable, apply_trace, leaves
+from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.values import INTEGER, REAL, Term, Value
+from eqdsl.ir.arena import Variability
+from eqdsl.ir.calculus import derivatives
+from eqdsl.ir.callees.routine import outline
+from eqdsl.ir.expressions import ONE, nodes_of
+from eqdsl.syntax import tree
+
+# A function of larger arrays is written out, which numpy does for whole arrays at once.
+MAX_SCALARS = 300
+MAX_SCALARS_OF_A_DERIVATIVE = 100_000
+# A call on plain numbers runs only the branches that it takes. It pays to read them all only for repeated calls.
+CALLS_ON_NUMBERS = 3
+
+
+@dataclass
+class Traces:
+    """What one attempt at flattening knows about functions."""
+
+    by_signature: dict[Hashable, Trace | None] = field(default_factory=dict)  # None if it cannot be traced
+    calls_on_numbers: Counter[Hashable] = field(default_factory=Counter)
+    depth: int = 0  # of the traces under way
+
+
+def results(function: Function, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
+    """The results of one call. `scope` is the function's own, and has no locals yet."""
+    if function.derivative_in:
+        return _derivative(function, arguments, scope, node)
+    is_recursion = function.instance in scope.calls[:-1]
+    if function.is_record or is_recursion:
+        return bodies.run(function, arguments, scope, node)
+    traces = _traces(scope)
+    try:
+        inputs = _inputs(function, arguments, scope)
+    except Untraceable:
+        return bodies.run(function, arguments, scope, node)
+    key = (function.identity, *inputs.signature)
+    if key not in traces.by_signature and _is_worth_tracing(key, inputs, traces):
+        try:
+            traces.by_signature[key] = _trace(function, arguments, inputs, node, MAX_SCALARS)
+        except (Untraceable, EqdslError):
+            traces.by_signature[key] = None  # an error in the function itself comes again below
+    trace = traces.by_signature.get(key)
+    if trace is None or _needs_its_place(trace, scope, traces):
+        return bodies.run(function, arguments, scope, node)
+    return apply_trace(trace, inputs.operands(trace), scope, node.span)
+
+
+def _traces(scope: Scope) -> Traces:
+    return scope.context.once(Traces, Traces, None)
+
+
+def _inputs(function: Function, arguments: Arguments, scope: Scope, varying: frozenset[str] = frozenset()) -> Inputs:
+    """A Real scalar always has a placeholder, so that calls at different numbers share their trace."""
+    inputs = Inputs(scope)
+    for member in function.inputs:
+        if member.name not in arguments:
+            continue
+        term = arguments[member.name][0]
+        is_real = member.resolved.primitive == REAL and isinstance(term, Value) and term.type in (REAL, INTEGER)
+        if is_real:
+            term = term._replace(type=REAL)
+        inputs.add(member.name, term, always_varies=member.name in varying or (is_real and not term.shape))
+    return inputs
+
+
+def _is_worth_tracing(key: Hashable, inputs: Inputs, traces: Traces) -> bool:
+    if not 0 < inputs.size <= MAX_SCALARS:
+        return False
+    if any(inputs.scope.algebra.variability(value) > Variability.COUNT for value in inputs.varying):
+        return True
+    traces.calls_on_numbers[key] += 1
+    return traces.calls_on_numbers[key] > CALLS_ON_NUMBERS
+
+
+def _trace(function: Function, arguments: Arguments, inputs: Inputs, node: tree.Call, max_results: int) -> Trace:
+    def run(inner: Scope) -> list[Term]:
+        given = {name: (term, arguments[name][1]) for name, term in inner.locals.items()}
+        return bodies.run(function, given, replace(inner, locals={}), node)
+
+    traces = _traces(inputs.scope)
+    name = function.member.resolved.definition.name
+    traces.depth += 1
+    try:
+        trace = inputs.trace(run, max_results)
+        trace = replace(trace, exprs=outline(name, trace.exprs), checks=_outline_checks(name, trace.checks))
+        return given_derivatives.honour(function, inputs, trace)
+    finally:
+        traces.depth -= 1
+
+
+def _outline_checks(name: str, checks: list[Check]) -> list[Check]:
+    """The conditions share one routine. The numbers in the messages share another, which runs only on a failure."""
+    conditions = outline(f"the asserts of {name}", [check.holds for check in checks], together=True)
+    numbers = [number for check in checks for number in check.shown]
+    shown = iter(outline(f"the messages of {name}", numbers, together=True))
+    return [
+        Check(check.origin, holds, tuple(next(shown) for _ in check.shown))
+        for check, holds in zip(checks, conditions, strict=True)
+    ]
+
+
+def _needs_its_place(trace: Trace, scope: Scope, traces: Traces) -> bool:
+    """In `if h > 0 then f(h)`, a root inside a small f must know the condition: see `events.overshoot_safe`."""
+    if traces.depth or not (scope.guard and scope.guard.symbolic and scope.context.comparisons):
+        return False
+    operations = {each.op for each in nodes_of(trace.exprs)}
+    return "call" not in operations and not operations.isdisjoint({"sqrt", "pow"})
+
+
+def _derivative(function: Function, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
+    """A call of `der(f, x, ...)`. All derivatives of f share the trace of f."""
+    names = [part.name for part in function.derivative_in]
+    arguments = dict(arguments)
+    for part in function.derivative_in:
+        member = _scalar_real_input(function, part)
+        if part.name not in arguments:
+            place = replace(scope, locals={name: term for name, (term, _) in arguments.items()})
+            term, span = bodies.default(function, member, place, node)
+            assert term
+            arguments[part.name] = term, span
+    cache = _traces(scope).by_signature
+    try:
+        inputs = _inputs(function, arguments, scope, frozenset(names))
+        key = (function.identity, *inputs.signature)
+        trace = cache.get(key) or _trace(function, arguments, inputs, node, MAX_SCALARS_OF_A_DERIVATIVE)
+    except Untraceable:
+        message = f"'{function.member.name}' cannot be differentiated here"
+        raise EqdslError(
+            message, node.span, "give the function only numbers as results, and call it on a scalar"
+        ) from None
+    cache[key] = trace
+    derivative = cache.get((key, *names))
+    if derivative is None:
+        if any(value.type != REAL for term in trace.results for value in leaves(term)):
+            raise EqdslError(
+                f"'{function.member.name}' differentiates a result that is not Real",
+                node.span,
+                "give the function only Real outputs",
+            )
+        exprs = trace.exprs
+        for name in names:
+            exprs = derivatives(exprs, {inputs.slots_of(name)[0]: ONE})
+        derivative = replace(trace, exprs=outline(function.member.name, exprs))
+        cache[key, *names] = derivative
+    return apply_trace(derivative, inputs.operands(trace), scope, node.span)
+
+
+def _scalar_real_input(function: Function, part: tree.Part) -> Member:
+    inputs = {member.name: member for member in function.inputs}
+    name = function.member.resolved.definition.name
+    if part.name not in inputs:
+        remedy = suggest(part.name, inputs) or f"its inputs are {', '.join(inputs)}"
+        raise EqdslError(f"{name} has no input '{part.name}'", part.span, remedy)
+    member = inputs[part.name]
+    if member.resolved.primitive != REAL or member.sizes():
+        raise EqdslError(f"'{part.name}' is not a Real scalar", part.span, "differentiate in one Real input at a time")
+    return member

@@ -1,0 +1,387 @@
+"""Reads a function body or a loop pass once, with placeholders for its inputs, and keeps what it computes.
+
+The result is a `Trace`: expressions over numbered slots, with the asserts that were met on the way. It can be applied
+to any values of the same build, on any number of rows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+
+from eqdsl.base.diagnostics import Span
+from eqdsl.flatten.instances import static
+from eqdsl.flatten.state.output import Category, Emitted
+from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.values import BOOLEAN, REAL, STRING, TRUE, Record, Term, Value, spread
+from eqdsl.ir.arena import NUMBER, SYMBOL, Arena, Variability
+from eqdsl.ir.expressions import ONE, Callee, Expr, apply, build, const, evaluate_all, nodes_of, replace_all, slot
+from eqdsl.ir.model import BUILT_IN, Origin
+
+
+class Untraceable(Exception):
+    """The code cannot be read once for all values. Its caller then writes it out in place."""
+
+
+class Check(NamedTuple):
+    """One assert statement, for all the places from which it is reached."""
+
+    origin: Origin
+    holds: Expr
+    shown: tuple[Expr, ...]  # the numbers in its message
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The slots are the scalars of the placeholders, in order, and then the captured nodes."""
+
+    results: list[Term]  # their build; the numbers in them mean nothing
+    exprs: list[Expr]  # for each scalar of the results
+    checks: list[Check]
+    captured: list[int]  # nodes of the model that the code reads directly
+
+
+def leaves(term: Term) -> Iterator[Value]:
+    """The arrays and scalars in a term, with records taken apart."""
+    if isinstance(term, Value):
+        yield term
+        return
+    for field in term.fields.values():
+        yield from leaves(field)
+
+
+def map_leaves(term: Term, change: Callable[[Value], Value]) -> Term:
+    if isinstance(term, Value):
+        return change(term)
+    return term._replace(fields={name: map_leaves(field, change) for name, field in term.fields.items()})
+
+
+def scalars(value: Value) -> list[Value]:
+    """Each element, with all its rows."""
+    columns = value.data.reshape(len(value.data), size_of(value)).T
+    return [Value(column, value.type, value.symbolic) for column in columns]
+
+
+def size_of(value: Value) -> int:
+    return math.prod(value.shape)
+
+
+def known_while_compiling(value: Value, scope: Scope) -> Value | None:
+    """The value with a single row, if a trace can be made for just this value. None if it needs a placeholder."""
+    variability = scope.algebra.variability(value)
+    if variability > Variability.COUNT:
+        return None
+    if value.symbolic and variability == Variability.CONSTANT:
+        value = Value(static.peek(scope.context, value), value.type)
+    first = value.data[:1]
+    if len(value.data) == 1:
+        return value
+    if value.type == STRING:
+        if (value.data != first).any():
+            raise Untraceable
+        return value._replace(data=first)
+    is_uniform = np.array_equal(value.data, spread(first, len(value.data)), equal_nan=True)
+    return value._replace(data=first) if is_uniform else None
+
+
+class Inputs:
+    """Sorts the values that traced code reads into those that the trace is made for and those that it is applied to."""
+
+    def __init__(self, scope: Scope) -> None:
+        self.scope = scope
+        self.signature: list[Hashable] = []  # equal for inputs that give the same trace
+        self.varying: list[Value] = []
+        self.terms: dict[str, Term] = {}
+        self._fixed: dict[str, list[Value | None]] = {}  # for each leaf of each term; None for one that varies
+
+    def add(self, name: str, term: Term, always_varies: bool = False) -> None:
+        fixed = [None if always_varies else known_while_compiling(value, self.scope) for value in leaves(term)]
+        self._add(name, term, fixed)
+
+    def add_like(self, name: str, other: str, term: Term) -> None:
+        """Adds a term of numbers in the build of another, which varies where that one does."""
+        fixed = [known and value for value, known in zip(leaves(term), self._fixed[other], strict=True)]
+        self._add(name, term, fixed)
+
+    def _add(self, name: str, term: Term, fixed: list[Value | None]) -> None:
+        self.terms[name] = term
+        self._fixed[name] = fixed
+        self.signature += [name, *_build_of(term)]
+        for value, known in zip(leaves(term), fixed, strict=True):
+            if known is None and value.type == STRING:
+                raise Untraceable
+            if known is None:
+                self.varying.append(value)
+                self.signature.append(None)
+            elif value.type == STRING:
+                self.signature.append(tuple(known.data.flat))
+            else:
+                self.signature.append((known.symbolic, known.data.tobytes()))
+
+    def copy(self) -> Inputs:
+        twin = Inputs(self.scope)
+        for name, term in self.terms.items():
+            twin._add(name, term, self._fixed[name])
+        return twin
+
+    @property
+    def size(self) -> int:
+        """The number of scalars that vary."""
+        return sum(map(size_of, self.varying))
+
+    def operands(self, trace: Trace) -> list[Value]:
+        """What each slot of a trace stands for."""
+        captured = [Value(np.array([node]), REAL, True) for node in trace.captured]
+        return [scalar for value in self.varying for scalar in scalars(value)] + captured
+
+    def slots_of(self, name: str) -> range:
+        """The slots of one input's varying scalars."""
+        start = 0
+        for each, term in self.terms.items():
+            pairs = zip(leaves(term), self._fixed[each], strict=True)
+            size = sum(size_of(value) for value, known in pairs if known is None)
+            if each == name:
+                return range(start, start + size)
+            start += size
+        raise KeyError(name)
+
+    def trace(self, work: Callable[[Scope], list[Term]], max_results: int) -> Trace:
+        """Does the work in a scope of one row, whose locals are these inputs with placeholders for what varies."""
+        scope = self.scope
+        arena = scope.context.arena
+        # A placeholder is a symbol with a negative number, which no other placeholder has.
+        first_symbol = -(arena.size + self.size + 2)
+        first_node = arena.symbols(first_symbol, self.size, Variability.CONTINUOUS)
+        inner = replace(
+            scope,
+            rows=scope.rows[:1],
+            locals=self._placeholders(first_node),
+            guard=None,
+            tags=None,
+            events=False,
+            in_when=False,
+            budget=[0],
+        )
+        output = scope.context.output
+        outer = output.emitted
+        output.emitted = []
+        try:
+            results = work(inner)
+            emitted = output.emitted
+        finally:
+            output.emitted = outer
+        values = [value for term in results for value in leaves(term)]
+        if any(value.type == STRING for value in values) or sum(map(size_of, values)) > max_results:
+            raise Untraceable
+        reader = _Reader(arena, first_symbol, self.size)
+        exprs = [expr for value in values for expr in reader.value(value)]
+        trace = Trace(results, exprs, reader.checks(emitted), reader.captured)
+        self._require_same_in_all_rows(trace.captured)
+        return trace
+
+    def _placeholders(self, first_node: int) -> dict[str, Term]:
+        fixed = chain(*self._fixed.values())
+        next_node = first_node
+
+        def placeholder(value: Value) -> Value:
+            nonlocal next_node
+            known = next(fixed)
+            if known is not None:
+                return known
+            nodes = next_node + np.arange(size_of(value))
+            next_node += len(nodes)
+            return Value(nodes.reshape(1, *value.shape), value.type, True)
+
+        return {name: map_leaves(term, placeholder) for name, term in self.terms.items()}
+
+    def _require_same_in_all_rows(self, captured: list[int]) -> None:
+        """In an array of components, a name of the model means another symbol in each row."""
+        if self.scope.instance.count == 1 or (self.scope.calls == () and len(set(self.scope.rows.tolist())) == 1):
+            return
+        arena = self.scope.context.arena
+        for node in captured:
+            is_built_in = arena.op.item(node) == SYMBOL and 0 <= arena.operands.item(node, 0) < len(BUILT_IN)
+            if not is_built_in and not self._was_given(node):
+                raise RowsDiffer
+
+    def _was_given(self, node: int) -> bool:
+        arena = self.scope.context.arena
+        given = (value for value in chain(*self._fixed.values()) if value and value.symbolic)
+        pending = [each for value in given for each in value.data.ravel().tolist()]
+        seen = set(pending)
+        while pending:
+            new = set(arena.operands_of(pending.pop())) - seen
+            seen |= new
+            pending += new
+        return node in seen
+
+
+class RowsDiffer(Untraceable):
+    """The code reads variables of the model, and its scope has several elements of a component array."""
+
+
+def _build_of(term: Term) -> Iterator[Hashable]:
+    """The types, names and sizes in a term."""
+    yield term.type, term.shape, getattr(term.type, "identity", None)
+    if isinstance(term, Record):
+        for name, field in term.fields.items():
+            yield name
+            yield from _build_of(field)
+
+
+class _Reader:
+    """Turns nodes of the arena into expressions."""
+
+    def __init__(self, arena: Arena, first_symbol: int, placeholder_count: int) -> None:
+        self.arena = arena
+        self.first_symbol = first_symbol
+        self.placeholder_count = placeholder_count
+        self.captured: list[int] = []
+        self._done: dict[int, Expr] = {}
+        self._captured_slots: dict[Hashable, Expr] = {}
+
+    def value(self, value: Value) -> list[Expr]:
+        items = value.data.ravel().tolist()
+        return [self.node(item) if value.symbolic else const(item) for item in items]
+
+    def node(self, root: int) -> Expr:
+        arena = self.arena
+        done = self._done
+        stack = [root]
+        while stack:
+            node = stack.pop()
+            if node in done:
+                continue
+            op = arena.op_of(node)
+            if op in ("number", "symbol", "der", "pre", "block"):
+                done[node] = self._leaf(node)
+                continue
+            operands = arena.operands_of(node)
+            waiting = [operand for operand in operands if operand not in done]
+            if waiting:
+                stack += [node, *waiting]
+            else:
+                done[node] = build(op, [done[operand] for operand in operands], arena.data_of(node))
+        return done[root]
+
+    def _leaf(self, node: int) -> Expr:
+        code = self.arena.op.item(node)
+        if code == NUMBER:
+            return const(self.arena.number.item(node))
+        identity: Hashable = node
+        if code == SYMBOL:
+            symbol = self.arena.operands.item(node, 0)
+            if 0 <= symbol - self.first_symbol < self.placeholder_count:
+                return slot(symbol - self.first_symbol)
+            identity = ("symbol", symbol)
+        elif self._reads_a_placeholder(node):
+            raise Untraceable
+        if identity not in self._captured_slots:
+            self._captured_slots[identity] = slot(self.placeholder_count + len(self.captured))
+            self.captured.append(node)
+        return self._captured_slots[identity]
+
+    def _reads_a_placeholder(self, node: int) -> bool:
+        """Whether `der`, `pre` or a block is applied to anything but a variable of the model."""
+        return bool(self.arena.symbol_of(self.arena.operands[node, :1])[0] < 0)
+
+    def checks(self, emitted: Sequence[Emitted]) -> list[Check]:
+        """One for each statement. Its message shows the numbers of the first place where it fails."""
+        found: dict[Origin, Check] = {}
+        for item in emitted:
+            if item.category != Category.CHECKS:
+                continue
+            for node in item.nodes.tolist():
+                check = _check_of(item.origin, self.node(node))
+                found[item.origin] = both(found[item.origin], check) if item.origin in found else check
+        return [check for check in found.values() if check.holds is not ONE]
+
+
+def _check_of(origin: Origin, pairs: Expr) -> Check:
+    holds, rest = pairs.args
+    shown = []
+    while rest.op == "pair":
+        shown.append(rest.args[0])
+        rest = rest.args[1]
+    return Check(origin, holds, tuple(shown))
+
+
+def both(first: Check, second: Check) -> Check:
+    """Two passes through one assert statement."""
+    shown = tuple(apply("if", first.holds, late, early) for early, late in zip(first.shown, second.shown, strict=True))
+    return Check(first.origin, apply("and", first.holds, second.holds), shown)
+
+
+# Applying a trace
+
+
+def apply_trace(trace: Trace, operands: Sequence[Value], scope: Scope, span: Span) -> list[Term]:
+    """The results for these operands. The checks are emitted for wherever the scope is reached."""
+    roots = [*trace.exprs, *(expr for check in trace.checks for expr in (check.holds, *check.shown))]
+    values = iter(_compute(roots, operands, scope, span))
+    results = [map_leaves(term, lambda like: _assemble(like, values, scope, span)) for term in trace.results]
+    for check in trace.checks:
+        holds = next(values)._replace(type=BOOLEAN)
+        _emit(check.origin, holds, [next(values) for _ in check.shown], scope)
+    return results
+
+
+def _compute(roots: list[Expr], operands: Sequence[Value], scope: Scope, span: Span) -> list[Value]:
+    # Numbers go in first, since they may decide branches.
+    numbers = {
+        slot(index): const(operand.data.item())
+        for index, operand in enumerate(operands)
+        if not operand.symbolic and len(operand.data) == 1
+    }
+    if len(numbers) == len(operands) and numbers:
+        values = evaluate_all(roots, [operand.data.item() for operand in operands])
+        return [Value(np.array([float(value)]), REAL) for value in values]
+    if numbers:
+        roots = replace_all(roots, numbers)
+    computed: dict[Expr, Value] = {}
+    for node in nodes_of(roots):
+        inputs = [computed[operand] for operand in node.args]
+        if node.op == "slot":
+            computed[node] = operands[node.value]
+        elif node.op == "const":
+            computed[node] = Value(np.array([node.value]), REAL)
+        elif node.op == "call":
+            computed[node] = call_on_values(node.value.callee, inputs, node.value.number, scope, span)
+        else:
+            computed[node] = scope.algebra.apply(node.op, REAL, *inputs, span=span)
+    return [computed[root] for root in roots]
+
+
+def call_on_values(callee: Callee, operands: Sequence[Value], output: int, scope: Scope, span: Span) -> Value:
+    """One result of a callee, on scalars with their rows."""
+    if not any(operand.symbolic for operand in operands):
+        return Value(np.array(callee.evaluate([operand.data for operand in operands])[output]), REAL)
+    nodes = [scope.algebra.nodes(operand) for operand in operands]
+    return Value(scope.context.arena.call(callee, nodes, output, span), REAL, True)
+
+
+def _assemble(like: Value, values: Iterator[Value], scope: Scope, span: Span) -> Value:
+    items = [next(values)._replace(type=like.type) for _ in range(size_of(like))]
+    if not items:
+        return Value(np.zeros((1, *like.shape)), like.type)
+    if not like.shape:
+        return items[0]
+    stacked = scope.algebra.stack(items, span)
+    assert isinstance(stacked, Value)
+    return stacked.map(lambda data: data.reshape(len(data), *like.shape))
+
+
+def _emit(origin: Origin, condition: Value, numbers: list[Value], scope: Scope) -> None:
+    algebra = scope.algebra
+    if not condition.symbolic and np.all(condition.data):
+        return
+    holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.reached()), condition)
+    shown = TRUE
+    for number in reversed(numbers):
+        shown = algebra.pair(number, shown)
+    scope.context.output.emit(Category.CHECKS, algebra.pair(holds, shown), origin._replace(at_event=scope.in_when))
