@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import Instance, Member
 from eqdsl.flatten.functions import declarations, statements
 from eqdsl.flatten.state.scope import Scope
@@ -30,10 +32,17 @@ class Function:
     def is_record(self) -> bool:
         return self.member.resolved.kind == "record"
 
-    @property
+    @cached_property
     def derivative_in(self) -> tuple[tree.Part, ...]:
-        """For `der(f, x, y)`, the inputs x and y."""
-        return self.member.resolved.derivative_in
+        """For `der(f, x, y)`, the inputs x and y, and those of f if it is a derivative itself."""
+        parts: list[tree.Part] = []
+        definition, frame = self.member.in_force()
+        while isinstance(definition, tree.Class) and definition.is_short and definition.elements:
+            parts += [tree.Part(definition.span, name) for name in definition.der_inputs]
+            clause = definition.elements[0]
+            assert isinstance(clause, tree.Extends)
+            definition, frame = lookup.find_class(clause.base, frame).in_force()
+        return tuple(parts)
 
     @property
     def identity(self) -> Hashable:

@@ -11,15 +11,16 @@ import numpy as np
 from eqdsl.base import limits
 from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import EqdslError, LimitError, counted, suggest
-from eqdsl.flatten.builtins import points, table
+from eqdsl.flatten.builtins import externals, points, table
 from eqdsl.flatten.classes import lookup, modifiers
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.classes.predefined import refuse_external
 from eqdsl.flatten.evaluate import references, subscripts
 from eqdsl.flatten.functions import compiling, flow
 from eqdsl.flatten.functions.bodies import Arguments, Function, FunctionType
-from eqdsl.flatten.functions.tracing import map_leaves
+from eqdsl.flatten.functions.tracing import map_values
 from eqdsl.flatten.instances import bindings, components
+from eqdsl.flatten.instances.inner_outer import inner_of
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.built import Composite
 from eqdsl.flatten.state.output import Category
@@ -67,7 +68,7 @@ def _through_components(
     while rest and (member.is_class or not scope.in_design) and not member.resolved.primitive:
         holder = member.package if member.is_class else None
         if holder is None:
-            built = components.build(scope.context, references.inner_of(member))
+            built = components.build(scope.context, inner_of(member))
             if not isinstance(built, Composite) or built.shape or built.instances[0].count > 1:
                 raise unsupported("a function of a component in an array", rest[0].span, "put it in a package")
             holder = built.instances[0]
@@ -89,7 +90,7 @@ def _call(function: Function, node: tree.Call, scope: Scope) -> list[Term]:
     arguments = _arguments(function, node, scope)
     for frame in function.instance.frames:
         if frame.definition.external:
-            return [_external(frame.definition.external, function, node, scope)]
+            return _external(frame.definition.external, function, arguments, node, scope)
     _check_depth(function, node, scope)
     inner = replace(
         scope, locals={}, events=False, calls=(*scope.calls, function.instance), assigned=frozenset(), end=None
@@ -118,7 +119,7 @@ def _check_depth(function: Function, node: tree.Call, scope: Scope) -> None:
     limits.check("nesting", len(scope.calls), "the depth of calls", node.span)
 
 
-def _arguments(function: Function, node: tree.Call | tree.FunctionArgument, scope: Scope) -> Arguments:
+def _arguments(function: Function, node: tree.Call | tree.PartialCall, scope: Scope) -> Arguments:
     """The arguments by name, with those that were bound when the function was passed."""
     inputs = {member.name: member for member in function.inputs if member.name not in function.bound}
     names = list(inputs)
@@ -145,7 +146,7 @@ def _arguments(function: Function, node: tree.Call | tree.FunctionArgument, scop
 
 def _function_argument(declared: Member, argument: tree.Expression, scope: Scope) -> Record:
     """A function as a value: a record of the inputs that are bound, whose type names the function."""
-    reference = argument.function if isinstance(argument, tree.FunctionArgument) else argument
+    reference = argument.function if isinstance(argument, tree.PartialCall) else argument
     remedy = "write the name of a function, or 'function f(a = 1)' to give some of its inputs"
     if not isinstance(reference, tree.Reference):
         raise EqdslError(f"the input '{declared.name}' needs a function", argument.span, remedy)
@@ -156,18 +157,19 @@ def _function_argument(declared: Member, argument: tree.Expression, scope: Scope
             raise EqdslError(f"'{reference}' is not a complete function", argument.span, remedy)
         function = Function(member)
     bound = dict(function.bound)
-    if isinstance(argument, tree.FunctionArgument):
+    if isinstance(argument, tree.PartialCall):
         bound = {name: term for name, (term, _) in _arguments(function, argument, scope).items()}
     return Record(bound, (), FunctionType.of(function))
 
 
-def _external(external: tree.External, function: Function, node: tree.Call, scope: Scope) -> Term:
+def _external(
+    external: tree.External, function: Function, arguments: Arguments, node: tree.Call, scope: Scope
+) -> list[Term]:
     name = external.function or function.member.name
     if external.language != "builtin" or name not in table.BUILT_INS:
-        what = f"the external {external.language} function '{node.function}'"
-        raise unsupported(what, node.span, "write the function in Modelica")
+        return externals.call(function.member, {name: term for name, (term, _) in arguments.items()}, scope, node)
     named = [node.named[member.name] for member in function.inputs if member.name in node.named]
-    return table.evaluate(name, tree.Call(node.span, node.function, (*node.arguments, *named), {}), scope)
+    return [table.evaluate(name, tree.Call(node.span, node.function, (*node.arguments, *named), {}), scope)]
 
 
 def _vectorised_shape(inputs: list[Member], arguments: Arguments) -> Shape:
@@ -233,5 +235,5 @@ def _with_declared_units(function: Function, arguments: Arguments, results: list
     declared = []
     for member, term in zip(function.outputs, results, strict=False):
         unit = "" if function.derivative_in else unit_of(member)
-        declared.append(map_leaves(term, partial(with_unit, unit=unit)))
+        declared.append(map_values(term, partial(with_unit, unit=unit)))
     return declared

@@ -6,17 +6,16 @@ that cannot be read with placeholders, such as one whose recursion depends on a 
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from eqdsl.base.diagnostics import EqdslError, suggest
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.functions import bodies, given_derivatives
 from eqdsl.flatten.functions.bodies import Arguments, Function
-from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Untraceable, apply_trace, leaves
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable, apply_trace
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import INTEGER, REAL, Term, Value
+from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
 from eqdsl.ir.arena import Variability
 from eqdsl.ir.calculus import derivatives
 from eqdsl.ir.callees.routine import outline
@@ -30,23 +29,18 @@ MAX_SCALARS_OF_A_DERIVATIVE = 100_000
 CALLS_ON_NUMBERS = 3
 
 
-@dataclass
-class Traces:
-    """What one attempt at flattening knows about functions."""
-
-    by_signature: dict[Hashable, Trace | None] = field(default_factory=dict)  # None if it cannot be traced
-    calls_on_numbers: Counter[Hashable] = field(default_factory=Counter)
-    depth: int = 0  # of the traces under way
-
-
 def results(function: Function, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
     """The results of one call. `scope` is the function's own, and has no locals yet."""
     if function.derivative_in:
         return _derivative(function, arguments, scope, node)
+    own_results = given_derivatives.own_results(function, arguments, scope)
+    if own_results:
+        return own_results
     is_recursion = function.instance in scope.calls[:-1]
-    if function.is_record or is_recursion:
+    traces = Traces.of(scope)
+    is_given_derivative = len(scope.calls) > 1 and scope.calls[-2] in traces.differentiated
+    if function.is_record or is_recursion or is_given_derivative:
         return bodies.run(function, arguments, scope, node)
-    traces = _traces(scope)
     try:
         inputs = _inputs(function, arguments, scope)
     except Untraceable:
@@ -61,10 +55,6 @@ def results(function: Function, arguments: Arguments, scope: Scope, node: tree.C
     if trace is None or _needs_its_place(trace, scope, traces):
         return bodies.run(function, arguments, scope, node)
     return apply_trace(trace, inputs.operands(trace), scope, node.span)
-
-
-def _traces(scope: Scope) -> Traces:
-    return scope.context.once(Traces, Traces, None)
 
 
 def _inputs(function: Function, arguments: Arguments, scope: Scope, varying: frozenset[str] = frozenset()) -> Inputs:
@@ -95,13 +85,16 @@ def _trace(function: Function, arguments: Arguments, inputs: Inputs, node: tree.
         given = {name: (term, arguments[name][1]) for name, term in inner.locals.items()}
         return bodies.run(function, given, replace(inner, locals={}), node)
 
-    traces = _traces(inputs.scope)
+    traces = Traces.of(inputs.scope)
     name = function.member.resolved.definition.name
+
+    def read() -> Trace:
+        trace = inputs.trace(run, max_results)
+        return replace(trace, exprs=outline(name, trace.exprs), checks=_outline_checks(name, trace.checks))
+
     traces.depth += 1
     try:
-        trace = inputs.trace(run, max_results)
-        trace = replace(trace, exprs=outline(name, trace.exprs), checks=_outline_checks(name, trace.checks))
-        return given_derivatives.honour(function, inputs, trace)
+        return given_derivatives.annotated_trace(function, inputs, read)
     finally:
         traces.depth -= 1
 
@@ -136,7 +129,7 @@ def _derivative(function: Function, arguments: Arguments, scope: Scope, node: tr
             term, span = bodies.default(function, member, place, node)
             assert term
             arguments[part.name] = term, span
-    cache = _traces(scope).by_signature
+    cache = Traces.of(scope).by_signature
     try:
         inputs = _inputs(function, arguments, scope, frozenset(names))
         key = (function.identity, *inputs.signature)
@@ -149,7 +142,7 @@ def _derivative(function: Function, arguments: Arguments, scope: Scope, node: tr
     cache[key] = trace
     derivative = cache.get((key, *names))
     if derivative is None:
-        if any(value.type != REAL for term in trace.results for value in leaves(term)):
+        if any(value.type != REAL for term in trace.results for value in values_in(term)):
             raise EqdslError(
                 f"'{function.member.name}' differentiates a result that is not Real",
                 node.span,

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import Span
@@ -41,22 +40,14 @@ def merge(test: Value, yes: dict[str, Term], no: dict[str, Term], scope: Scope, 
         scope.locals[name] = scope.algebra.choose(test, yes.get(name, FALSE), no.get(name, FALSE), span)
 
 
-def targets(body: tree.Body) -> Iterator[tuple[tree.Reference, bool]]:
-    """The whole variables that statements assign to, and whether they do so in a when clause."""
-    in_when = {node for clause in tree.walk(body) if isinstance(clause, tree.When) for node in tree.walk(clause)}
-    for node in tree.walk(body):
-        if not isinstance(node, tree.Assignment):
-            continue
-        items = node.target.items if isinstance(node.target, tree.Outputs) else (node.target,)
-        for item in items:
-            if isinstance(item, tree.Reference):
-                parts = tuple(replace(part, subscripts=()) for part in item.parts)
-                yield replace(item, parts=parts), node in in_when
-
-
 def assigned_names(body: tree.Body) -> list[str]:
     """The locals that statements assign to, wholly or in part."""
-    return list(dict.fromkeys(target.parts[0].name for target, _ in targets(body)))
+    names = []
+    for node in tree.walk(body):
+        if isinstance(node, tree.Assignment):
+            targets = node.target.items if isinstance(node.target, tree.Outputs) else (node.target,)
+            names += [target.parts[0].name for target in targets if isinstance(target, tree.Reference)]
+    return list(dict.fromkeys(names))
 
 
 def names_in(syntax: object) -> list[str]:

@@ -7,21 +7,23 @@ mislead: in a function that iterates, and in a model's own function that has bra
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.classes.members import Frame
-from eqdsl.flatten.functions.bodies import Function
-from eqdsl.flatten.functions.tracing import Inputs, Trace, Untraceable, leaves, map_leaves, size_of
+from eqdsl.flatten.functions.bodies import Arguments, Function
+from eqdsl.flatten.functions.tracing import Inputs, Trace, Traces, Untraceable, map_values, scalars
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import REAL, Term, Value
+from eqdsl.flatten.values import REAL, Term, Value, values_in
 from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import substitute
 from eqdsl.ir.callees.given_slopes import Annotated
 from eqdsl.ir.callees.loop import holds_a_loop
+from eqdsl.ir.callees.routine import opaque
 from eqdsl.ir.callees.solution import as_solution
 from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, call, replace_all, slot
 from eqdsl.syntax import tree
@@ -30,28 +32,62 @@ from eqdsl.syntax.parse import parse_annotation
 MENTIONED = re.compile(r"\b(derivative|inverse)\s*[(=]")  # most annotations are long, and need not be parsed
 
 
-def honour(function: Function, inputs: Inputs, trace: Trace) -> Trace:
-    """The trace, with the derivatives that the function's annotations give."""
+def annotated_trace(function: Function, inputs: Inputs, read: Callable[[], Trace]) -> Trace:
+    """The trace that `read` makes of a function, with the derivatives that its annotations give."""
     found = list(_annotations(function))
-    if not found or trace.captured:
-        return trace
+    if not found:
+        return read()
+    # Working out the derivatives of its loops is wasted if an annotation gives them all.
+    annotated = Traces.of(inputs.scope).annotated
+    gives_all = not any("zeroDerivative" in _restrictions(annotation).values() for _, annotation in found)
+    if gives_all:
+        annotated.add(function.instance)
+    try:
+        trace = read()
+    finally:
+        annotated.discard(function.instance)
     iterates = holds_a_loop(trace.exprs)
     for frame, annotation in found:
-        # Other tools use a library's derivative only in time, so it has had less testing than its function.
-        is_own = not annotation.span.source.path.endswith(".mo")
-        has_branches = is_own and any(calculus.switches(expr) for expr in trace.exprs)
-        try:
-            if annotation.path[0].name == "derivative" and (iterates or has_branches):
-                return _with_derivative(function, frame, annotation, inputs, trace)
-            if annotation.path[0].name == "inverse" and iterates:
-                return _with_inverse(function, frame, annotation, inputs, trace)
-        except Untraceable:
-            continue
-        except EqdslError as error:
-            if is_own:
-                message = f"this annotation is not used: {error.diagnostics[0].message}"
-                inputs.scope.context.findings.warn(message, annotation.span, error.diagnostics[0].remedy)
-    return trace
+        honoured = _honour(function, frame, annotation, inputs, trace, iterates)
+        if honoured:
+            return honoured
+    return read() if gives_all and iterates else trace
+
+
+def _honour(
+    function: Function, frame: Frame, annotation: tree.Argument, inputs: Inputs, trace: Trace, iterates: bool
+) -> Trace | None:
+    # Other tools use a library's derivative only in time, so it has had less testing than its function.
+    is_own = not annotation.span.source.path.endswith(".mo")
+    is_derivative = annotation.path[0].name == "derivative"
+    if not iterates and not (is_derivative and is_own and any(map(calculus.switches, trace.exprs))):
+        return None
+    values = opaque(function.member.name, trace.exprs) if iterates else trace.exprs
+    try:
+        if is_derivative:
+            return replace(trace, exprs=_with_derivative(function, frame, annotation, inputs, trace, values))
+        return replace(trace, exprs=_with_inverse(function, frame, annotation, inputs, trace, values))
+    except Untraceable:
+        return None
+    except EqdslError as error:
+        if is_own:
+            cause = error.diagnostics[0]
+            message = f"this annotation is not used: {cause.message}"
+            inputs.scope.context.findings.warn(message, annotation.span, cause.remedy)
+        return None
+
+
+def own_results(function: Function, arguments: Arguments, scope: Scope) -> list[Term] | None:
+    """The derivative of f often calls f for the solution. That call is answered by the results of f itself."""
+    differentiated = Traces.of(scope).differentiated
+    if not differentiated or function.instance not in differentiated:
+        return None
+    own_inputs, results = differentiated[function.instance]
+    for name, (term, _) in arguments.items():
+        for given, own in zip(values_in(term), values_in(own_inputs[name]), strict=False):
+            if given.symbolic != own.symbolic or not np.array_equal(given.data, own.data):
+                return None
+    return results
 
 
 def _annotations(function: Function) -> Iterator[tuple[Frame, tree.Argument]]:
@@ -82,67 +118,94 @@ def _with_defaults(function: Function, frame: Frame, scope: Scope) -> Scope:
     return scope
 
 
+def _restrictions(annotation: tree.Argument) -> dict[str, str]:
+    """For each input that is left out of a derivative, `noDerivative` or `zeroDerivative`."""
+    restrictions = {}
+    if annotation.modification and annotation.path[0].name == "derivative":
+        for argument in annotation.modification.arguments:
+            setting = _setting(argument)
+            if isinstance(setting, tree.Reference):
+                restrictions[str(setting)] = argument.path[0].name
+    return restrictions
+
+
 def _with_derivative(
-    function: Function, frame: Frame, annotation: tree.Argument, inputs: Inputs, trace: Trace
-) -> Trace:
+    function: Function, frame: Frame, annotation: tree.Argument, inputs: Inputs, trace: Trace, values: list[Expr]
+) -> list[Expr]:
     """`derivative = g`: g takes the inputs and then the rate of each Real input, and gives the rates of the results.
 
-    It is linear in those rates, so its derivatives in them are the Jacobian. An input under `noDerivative` follows
+    It is linear in those rates, so it gives a column of the Jacobian for each. An input under `noDerivative` follows
     from the others, so g has its share already. One under `zeroDerivative` is outside what g can say.
     """
-    assert annotation.modification
-    derivative = annotation.modification.value
-    restricted: dict[str, str] = {}
-    for restriction in annotation.modification.arguments:
-        setting = _setting(restriction)
-        if restriction.path[0].name == "order" and getattr(setting, "value", 1) != 1:
-            raise Untraceable
-        if isinstance(setting, tree.Reference):
-            restricted[str(setting)] = restriction.path[0].name
-    if not isinstance(derivative, tree.Reference):
-        raise EqdslError("this is not the name of a function", annotation.span, "write derivative = name")
-    extended = inputs.copy()
-    rate_slots: dict[int, int] = {}  # for each slot of the inputs, that of its rate
+    restrictions = _restrictions(annotation)
+    # The slots are the results, then the inputs, and then their rates.
+    extended = Inputs(inputs.scope)
+    for index, term in enumerate(trace.results):
+        extended.add(_result_name(index), term, always_varies=True)
+    extended.extend(inputs)
+    operand_count = extended.size
+    rate_slots: dict[int, int] = {}  # for each slot of the trace, that of its rate
     for name, term in inputs.terms.items():
-        if name not in restricted and inputs.slots_of(name) and _has_rate(term):
-            extended.add_like(_rate_of(name), name, map_leaves(term, _zeros))
+        if name not in restrictions and inputs.slots_of(name) and _has_rate(term):
+            extended.add_like(_rate_of(name), name, map_values(term, _zeros))
             rate_slots.update(zip(inputs.slots_of(name), extended.slots_of(_rate_of(name)), strict=True))
-
-    def rates_of_results(scope: Scope) -> list[Term]:
-        scope = _with_defaults(function, frame, scope)
-        names = [member.name for member in function.inputs]
-        for name in list(names):
-            term = scope.locals[name]
-            if name not in restricted and _has_rate(term):
-                scope.locals.setdefault(_rate_of(name), map_leaves(term, _zeros))
-                names.append(_rate_of(name))
-        arguments = tuple(_reference(name, annotation) for name in names)
-        return scope.outputs(tree.Call(annotation.span, derivative, arguments, {}))
-
-    rates = extended.trace(rates_of_results, len(trace.exprs))
-    types = [value.type for term in trace.results for value in leaves(term) for _ in range(size_of(value))]
-    real_results = [index for index, type in enumerate(types) if type == REAL]
-    if len(rates.exprs) != len(real_results):
-        raise EqdslError(f"'{derivative}' must give the rate of each Real result", annotation.span, "match its outputs")
-    if rates.captured:
+    rates = extended.trace(partial(_call_derivative, function, frame, annotation), len(values))
+    if trace.captured or rates.captured:
         raise Untraceable
-    values = [trace.exprs[index] for index in real_results]
-    outside = {
-        index for name in inputs.terms if restricted.get(name) == "zeroDerivative" for index in inputs.slots_of(name)
-    }
-    at_rest = {slot(index): ZERO for index in range(inputs.size, extended.size)}
+    types = [value.type for value in _scalars_of(trace)]
+    real_rates = [rate for rate, value in zip(rates.exprs, _scalars_of(rates), strict=True) if value.type == REAL]
+    if len(real_rates) != types.count(REAL):
+        raise EqdslError("the derivative must give the rate of each Real result", annotation.span, "match its outputs")
+    remaining = iter(real_rates)
+    all_rates = [next(remaining) if type == REAL else ZERO for type in types]
+
+    input_slots = [slot(index) for index in range(len(values), operand_count)]
+    held = [name for name in inputs.terms if restrictions.get(name) == "zeroDerivative"]
+    at_rest = {slot(index): ZERO for index in range(operand_count, extended.size)}
     columns = []
     for index in range(inputs.size):
         if index in rate_slots:
-            columns.append(replace_all(rates.exprs, {**at_rest, slot(rate_slots[index]): ONE}))
-        elif index in outside:
-            columns.append(calculus.derivatives(values, {index: ONE}))
+            columns.append(replace_all(all_rates, {**at_rest, slot(rate_slots[index]): ONE}))
+        elif any(index in inputs.slots_of(name) for name in held):
+            columns.append(substitute(calculus.derivatives(trace.exprs, {index: ONE}), input_slots))
         else:
             columns.append([ZERO] * len(values))
-    exprs = list(trace.exprs)
-    for index, annotated in zip(real_results, _annotated(function.member.name, values, columns), strict=True):
-        exprs[index] = annotated
-    return replace(trace, exprs=exprs)
+    slopes = Exprs(column[row] for row in range(len(values)) for column in columns)
+    callee = Annotated(function.member.name, slopes, len(values))
+    return [call(callee, [*values, *map(slot, range(inputs.size))], output) for output in range(len(values))]
+
+
+def _call_derivative(function: Function, frame: Frame, annotation: tree.Argument, scope: Scope) -> list[Term]:
+    assert annotation.modification
+    derivative = annotation.modification.value
+    orders = (_setting(each) for each in annotation.modification.arguments if each.path[0].name == "order")
+    if any(getattr(order, "value", None) != 1 for order in orders):
+        raise Untraceable  # higher derivatives follow from the first
+    if not isinstance(derivative, tree.Reference):
+        raise EqdslError("this is not the name of a function", annotation.span, "write derivative = name")
+    scope = _with_defaults(function, frame, scope)
+    own_inputs = {member.name: scope.locals[member.name] for member in function.inputs}
+    names = list(own_inputs)
+    for name, term in own_inputs.items():
+        if name not in _restrictions(annotation) and _has_rate(term):
+            scope.locals.setdefault(_rate_of(name), map_values(term, _zeros))
+            names.append(_rate_of(name))
+    arguments = tuple(_reference(name, annotation) for name in names)
+    results = [scope.locals[_result_name(index)] for index in range(len(function.outputs))]
+    differentiated = Traces.of(scope).differentiated
+    differentiated[function.instance] = own_inputs, results
+    try:
+        return scope.outputs(tree.Call(annotation.span, derivative, arguments, {}))
+    finally:
+        del differentiated[function.instance]
+
+
+def _scalars_of(trace: Trace) -> list[Value]:
+    return [scalar for term in trace.results for value in values_in(term) for scalar in scalars(value)]
+
+
+def _result_name(index: int) -> str:
+    return f"$result {index}"
 
 
 def _rate_of(name: str) -> str:
@@ -150,29 +213,23 @@ def _rate_of(name: str) -> str:
 
 
 def _has_rate(term: Term) -> bool:
-    return any(value.type == REAL for value in leaves(term))
+    return any(value.type == REAL for value in values_in(term))
 
 
 def _zeros(value: Value) -> Value:
     return Value(np.zeros((1, *value.shape)), value.type)
 
 
-def _annotated(name: str, values: list[Expr], columns: list[list[Expr]]) -> list[Expr]:
-    """The values with this Jacobian, given column by column over the slots of the inputs."""
-    inputs = [slot(index) for index in range(len(columns))]
-    by_rows = [column[row] for row in range(len(values)) for column in columns]
-    slopes = substitute(by_rows, [slot(len(values) + index) for index in range(len(inputs))])
-    callee = Annotated(name, Exprs(slopes), len(values))
-    return [call(callee, [*values, *inputs], output) for output in range(len(values))]
-
-
-def _with_inverse(function: Function, frame: Frame, annotation: tree.Argument, inputs: Inputs, trace: Trace) -> Trace:
+def _with_inverse(
+    function: Function, frame: Frame, annotation: tree.Argument, inputs: Inputs, trace: Trace, values: list[Expr]
+) -> list[Expr]:
     """`inverse(x = g(y, ...))`: the result y solves g(y, ...) = x. That gives its derivatives, if g is a formula."""
     assert annotation.modification
-    if len(trace.exprs) != 1 or len(function.outputs) != 1:
+    if trace.captured or len(values) != 1 or len(function.outputs) != 1:
         raise Untraceable
     result = function.outputs[0].name
-    extended = inputs.copy()
+    extended = Inputs(inputs.scope)
+    extended.extend(inputs)
     extended.add(result, trace.results[0], always_varies=True)
     for inverse in annotation.modification.arguments:
         name = inverse.path[0].name
@@ -183,6 +240,6 @@ def _with_inverse(function: Function, frame: Frame, annotation: tree.Argument, i
         if back.captured or holds_a_loop(back.exprs):
             continue
         residual = back.exprs[0] - slot(inputs.slots_of(name)[0])
-        slots = [*map(slot, range(inputs.size)), trace.exprs[0]]
-        return replace(trace, exprs=as_solution(function.member.name, [residual], [inputs.size], slots).values)
+        slots = [*map(slot, range(inputs.size)), values[0]]
+        return as_solution(function.member.name, [residual], [inputs.size], slots).values
     raise Untraceable

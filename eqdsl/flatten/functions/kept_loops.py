@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.tracing import (
@@ -15,13 +14,13 @@ from eqdsl.flatten.functions.tracing import (
     Inputs,
     RowsDiffer,
     Trace,
+    Traces,
     Untraceable,
     apply_trace,
     both,
-    leaves,
 )
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import FALSE, REAL, NotUniform, Term, Value
+from eqdsl.flatten.values import FALSE, REAL, NotUniform, Term, Value, values_in
 from eqdsl.ir.callees.compiled import compact, substitute
 from eqdsl.ir.callees.iterations import loop_results
 from eqdsl.ir.callees.loop import GOING
@@ -30,6 +29,7 @@ from eqdsl.ir.expressions import ONE, Expr, apply, const, slot
 from eqdsl.ir.model import Origin, OriginRole
 from eqdsl.syntax import tree
 
+MAX_PASSES = 100_000  # of a loop whose length is not known
 MAX_STATES = 5000  # each pass copies them all
 DUE = "$due"  # the local that says whether another pass is due
 
@@ -44,7 +44,7 @@ class Repetition:
     counters: tuple[str, ...] = ()  # locals that the passes change without naming them
     bounds: tuple[str, ...] = ()  # locals that they only read without naming them
     passes: int = 0  # at most, if that is known
-    only_if_it_seeks_a_root: bool = False
+    only_if_it_converges: bool = False
 
 
 def keep(loop: Repetition, scope: Scope) -> bool:
@@ -53,9 +53,7 @@ def keep(loop: Repetition, scope: Scope) -> bool:
     That is so if a pass needs a value that it changes to be known while compiling, such as the size of an array.
     """
     span = loop.clause.span
-    changed = [
-        name for name in dict.fromkeys([*flow.assigned_names(loop.clause.body), *loop.counters]) if name in scope.locals
-    ]
+    changed = [name for name in (*flow.assigned_names(loop.clause.body), *loop.counters) if name in scope.locals]
     first: dict[str, Term] = {name: scope.locals[name] for name in changed}
     if any(isinstance(node, tree.Jump) and node.keyword == "return" for node in tree.walk(loop.clause.body)):
         first[flow.RETURNED] = FALSE
@@ -95,7 +93,7 @@ def _one_pass(loop: Repetition, changed: list[str], scope: Scope) -> list[Term]:
     scope.locals[DUE] = scope.algebra.both(going, loop.test(scope.under(going)))
     following = [scope.locals.get(name, FALSE) for name in changed]
     for name, term in zip(changed, following, strict=True):
-        if [value.shape for value in leaves(term)] != [value.shape for value in leaves(before[name])]:
+        if [value.shape for value in values_in(term)] != [value.shape for value in values_in(before[name])]:
             raise Untraceable
     return following
 
@@ -122,18 +120,19 @@ def _whole_loop(loop: Repetition, one_pass: Trace, operands: list[Value], scope:
     updates, old_slots = compact(updates, leading=states)
     reals = (new for new, old in enumerate(old_slots) if old.value < len(operands) and operands[old.value].type == REAL)
     described = Pass(updates, substitute(old_slots, first), frozenset(reals))
-    if loop.only_if_it_seeks_a_root and not LoopShape(described).searches_a_root:
+    if loop.only_if_it_converges and not LoopShape(described).converges:
         raise Untraceable
-    max_passes = max(loop.passes, limits.limit("loop_passes"))
+    max_passes = MAX_PASSES
     name = f"the loop at {Path(span.source.path).name}:{span.line}"
-    last = loop_results(name, described, loop.passes or max_passes)
+    is_annotated = bool(scope.calls) and scope.calls[-1] in Traces.of(scope).annotated
+    last = loop_results(name, described, loop.passes or max_passes, needs_derivatives=not is_annotated)
     checks = []
     remaining = iter(last[len(one_pass.exprs) :])
     for check in one_pass.checks:
         checks.append(Check(check.origin, next(remaining), tuple(next(remaining) for _ in check.shown)))
     if not loop.passes:
-        message = f"this loop does not end within {max_passes:,} passes (EQDSL_MAX_LOOP_PASSES raises that limit)"
-        checks.append(Check(Origin(span, OriginRole.ERROR, message), apply("not", last[GOING]), ()))
+        message = f"this loop does not end within {max_passes:,} passes"
+        checks.append(Check(Origin(span, OriginRole.ERROR, message, texts=(message,)), apply("not", last[GOING]), ()))
     return Trace(one_pass.results, last[: len(one_pass.exprs)], checks, one_pass.captured)
 
 

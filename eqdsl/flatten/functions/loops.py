@@ -23,7 +23,7 @@ from eqdsl.ir.model import OriginRole
 from eqdsl.syntax import tree
 
 LONG = 200  # passes; a loop with more is kept as a loop, unless it walks through arrays
-MIN_BISECTION_PASSES = 8
+MIN_ITERATION_PASSES = 8
 MAX_SHORT_SEARCH = 12  # elements; the search through a longer array is kept as a loop
 MAX_OPEN_PASSES = 1000  # that are written out without knowing whether the run makes them
 RANGE_ROUNDING = 1e-10  # lets 0:0.1:0.3 reach its end
@@ -47,15 +47,13 @@ def run_for(loop: tree.For, scope: Scope, execute: Execute) -> None:
 def _for_over(loop: tree.For, values: Term, scope: Scope, execute: Execute) -> None:
     name = loop.iterators[0].name
     passes = values.shape[0]
-    if passes >= MIN_BISECTION_PASSES:
+    if passes >= MIN_ITERATION_PASSES:
         walks_arrays = name in flow.names_in_subscripts(loop.body)
         is_too_long = scope.budget[0] + passes > limits.limit("unrolling")
-        if is_too_long or (passes > LONG and not walks_arrays):
-            if _keep_for(loop, scope, execute, passes):
-                return
-        elif not walks_arrays and _may_bisect(loop, scope):
-            if _keep_for(loop, scope, execute, passes, only_if_it_seeks_a_root=True):
-                return
+        is_long = is_too_long or (passes > LONG and not walks_arrays)
+        may_converge = not walks_arrays and _may_converge(loop, scope)
+        if (is_long or may_converge) and _keep_for(loop, scope, execute, passes, only_if_it_converges=not is_long):
+            return
     limits.check("unrolling", scope.budget[0] + passes, "the number of unrolled passes", loop.span)
     for index in range(passes):
         flow.spend(scope, loop.span)
@@ -74,15 +72,15 @@ def _has_varying_range(loop: tree.For, scope: Scope) -> bool:
     return any(scope.algebra.variability(end) > Variability.PARAMETER for end in ends)
 
 
-def _may_bisect(loop: tree.For, scope: Scope) -> bool:
-    """A bisection that is written out would have a derivative of zero, so it must be found and kept."""
+def _may_converge(loop: tree.For, scope: Scope) -> bool:
+    """An iteration must be found and kept as a loop: written out, a bisection would have a derivative of zero."""
     has_jump = any(isinstance(node, tree.If | tree.IfExpression | tree.Call) for node in tree.walk(loop.body))
     changed = [scope.locals.get(name) for name in flow.assigned_names(loop.body)]
-    return has_jump and sum(term is not None and term.type not in (INTEGER, BOOLEAN) for term in changed) >= 2
+    return has_jump and any(term is not None and term.type == REAL for term in changed)
 
 
 def _keep_for(
-    loop: tree.For, scope: Scope, execute: Execute, passes: int = 0, only_if_it_seeks_a_root: bool = False
+    loop: tree.For, scope: Scope, execute: Execute, passes: int = 0, only_if_it_converges: bool = False
 ) -> bool:
     """Keeps a loop over a range as a `while` loop that counts its passes."""
     iterator = loop.iterators[0]
@@ -117,7 +115,7 @@ def _keep_for(
         execute(loop.body, inner)
 
     inner = replace(scope, locals={**scope.locals, **own})
-    repetition = Repetition(loop, test, run_pass, (done,), (last, first, stride), passes, only_if_it_seeks_a_root)
+    repetition = Repetition(loop, test, run_pass, (done,), (last, first, stride), passes, only_if_it_converges)
     if not kept_loops.keep(repetition, inner):
         return False
     scope.locals.update({name: term for name, term in inner.locals.items() if name not in own})

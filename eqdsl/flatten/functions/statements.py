@@ -16,8 +16,6 @@ from eqdsl.flatten.values import TRUE, Term, Value
 from eqdsl.ir.arena import Variability
 from eqdsl.syntax import tree
 
-targets = flow.targets
-
 
 def execute(body: tree.Body, scope: Scope) -> None:
     """Changes `scope.locals` in place."""

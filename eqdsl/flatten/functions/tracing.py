@@ -7,18 +7,22 @@ to any values of the same build, on any number of rows.
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from eqdsl.base.diagnostics import Span
+from eqdsl.flatten.builtins import assertions
+from eqdsl.flatten.classes.members import Instance
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.state.output import Category, Emitted
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import BOOLEAN, REAL, STRING, TRUE, Record, Term, Value, spread
+from eqdsl.flatten.text import RunText, text_value
+from eqdsl.flatten.values import BOOLEAN, REAL, STRING, Record, Term, Value, spread, values_in
 from eqdsl.ir.arena import NUMBER, SYMBOL, Arena, Variability
 from eqdsl.ir.expressions import ONE, Callee, Expr, apply, build, const, evaluate_all, nodes_of, replace_all, slot
 from eqdsl.ir.model import BUILT_IN, Origin
@@ -46,19 +50,26 @@ class Trace:
     captured: list[int]  # nodes of the model that the code reads directly
 
 
-def leaves(term: Term) -> Iterator[Value]:
-    """The arrays and scalars in a term, with records taken apart."""
-    if isinstance(term, Value):
-        yield term
-        return
-    for field in term.fields.values():
-        yield from leaves(field)
+@dataclass
+class Traces:
+    """What one attempt at flattening knows about functions."""
+
+    by_signature: dict[Hashable, Trace | None] = field(default_factory=dict)  # None if it cannot be traced
+    calls_on_numbers: Counter[Hashable] = field(default_factory=Counter)
+    depth: int = 0  # of the traces under way
+    annotated: set[Instance] = field(default_factory=set)  # functions whose loops need no derivatives
+    # While the derivative of a function is read: by that function, its inputs and its results.
+    differentiated: dict[Instance, tuple[dict[str, Term], list[Term]]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scope: Scope) -> Traces:
+        return scope.context.once(cls, cls, None)
 
 
-def map_leaves(term: Term, change: Callable[[Value], Value]) -> Term:
+def map_values(term: Term, change: Callable[[Value], Value]) -> Term:
     if isinstance(term, Value):
         return change(term)
-    return term._replace(fields={name: map_leaves(field, change) for name, field in term.fields.items()})
+    return term._replace(fields={name: map_values(part, change) for name, part in term.fields.items()})
 
 
 def scalars(value: Value) -> list[Value]:
@@ -100,19 +111,19 @@ class Inputs:
         self._fixed: dict[str, list[Value | None]] = {}  # for each leaf of each term; None for one that varies
 
     def add(self, name: str, term: Term, always_varies: bool = False) -> None:
-        fixed = [None if always_varies else known_while_compiling(value, self.scope) for value in leaves(term)]
+        fixed = [None if always_varies else known_while_compiling(value, self.scope) for value in values_in(term)]
         self._add(name, term, fixed)
 
     def add_like(self, name: str, other: str, term: Term) -> None:
         """Adds a term of numbers in the build of another, which varies where that one does."""
-        fixed = [known and value for value, known in zip(leaves(term), self._fixed[other], strict=True)]
+        fixed = [known and value for value, known in zip(values_in(term), self._fixed[other], strict=True)]
         self._add(name, term, fixed)
 
     def _add(self, name: str, term: Term, fixed: list[Value | None]) -> None:
         self.terms[name] = term
         self._fixed[name] = fixed
         self.signature += [name, *_build_of(term)]
-        for value, known in zip(leaves(term), fixed, strict=True):
+        for value, known in zip(values_in(term), fixed, strict=True):
             if known is None and value.type == STRING:
                 raise Untraceable
             if known is None:
@@ -123,11 +134,9 @@ class Inputs:
             else:
                 self.signature.append((known.symbolic, known.data.tobytes()))
 
-    def copy(self) -> Inputs:
-        twin = Inputs(self.scope)
-        for name, term in self.terms.items():
-            twin._add(name, term, self._fixed[name])
-        return twin
+    def extend(self, other: Inputs) -> None:
+        for name, term in other.terms.items():
+            self._add(name, term, other._fixed[name])
 
     @property
     def size(self) -> int:
@@ -143,7 +152,7 @@ class Inputs:
         """The slots of one input's varying scalars."""
         start = 0
         for each, term in self.terms.items():
-            pairs = zip(leaves(term), self._fixed[each], strict=True)
+            pairs = zip(values_in(term), self._fixed[each], strict=True)
             size = sum(size_of(value) for value, known in pairs if known is None)
             if each == name:
                 return range(start, start + size)
@@ -165,17 +174,22 @@ class Inputs:
             tags=None,
             events=False,
             in_when=False,
+            in_initial=False,
             budget=[0],
         )
         output = scope.context.output
         outer = output.emitted
+        hidden_before = len(scope.context.symbols.hidden)
         output.emitted = []
         try:
             results = work(inner)
             emitted = output.emitted
         finally:
             output.emitted = outer
-        values = [value for term in results for value in leaves(term)]
+        if any(item.category not in (Category.CHECKS, Category.UNITS) for item in emitted):
+            del scope.context.symbols.hidden[hidden_before:]
+            raise Untraceable
+        values = [value for term in results for value in values_in(term)]
         if any(value.type == STRING for value in values) or sum(map(size_of, values)) > max_results:
             raise Untraceable
         reader = _Reader(arena, first_symbol, self.size)
@@ -197,7 +211,7 @@ class Inputs:
             next_node += len(nodes)
             return Value(nodes.reshape(1, *value.shape), value.type, True)
 
-        return {name: map_leaves(term, placeholder) for name, term in self.terms.items()}
+        return {name: map_values(term, placeholder) for name, term in self.terms.items()}
 
     def _require_same_in_all_rows(self, captured: list[int]) -> None:
         """In an array of components, a name of the model means another symbol in each row."""
@@ -229,9 +243,9 @@ def _build_of(term: Term) -> Iterator[Hashable]:
     """The types, names and sizes in a term."""
     yield term.type, term.shape, getattr(term.type, "identity", None)
     if isinstance(term, Record):
-        for name, field in term.fields.items():
+        for name, part in term.fields.items():
             yield name
-            yield from _build_of(field)
+            yield from _build_of(part)
 
 
 class _Reader:
@@ -258,7 +272,9 @@ class _Reader:
             if node in done:
                 continue
             op = arena.op_of(node)
-            if op in ("number", "symbol", "der", "pre", "block"):
+            if op == "block":
+                raise Untraceable
+            if op in ("number", "symbol", "der", "pre"):
                 done[node] = self._leaf(node)
                 continue
             operands = arena.operands_of(node)
@@ -287,7 +303,7 @@ class _Reader:
         return self._captured_slots[identity]
 
     def _reads_a_placeholder(self, node: int) -> bool:
-        """Whether `der`, `pre` or a block is applied to anything but a variable of the model."""
+        """Whether `der` or `pre` is applied to anything but a variable of the model."""
         return bool(self.arena.symbol_of(self.arena.operands[node, :1])[0] < 0)
 
     def checks(self, emitted: Sequence[Emitted]) -> list[Check]:
@@ -324,7 +340,7 @@ def apply_trace(trace: Trace, operands: Sequence[Value], scope: Scope, span: Spa
     """The results for these operands. The checks are emitted for wherever the scope is reached."""
     roots = [*trace.exprs, *(expr for check in trace.checks for expr in (check.holds, *check.shown))]
     values = iter(_compute(roots, operands, scope, span))
-    results = [map_leaves(term, lambda like: _assemble(like, values, scope, span)) for term in trace.results]
+    results = [map_values(term, lambda like: _assemble(like, values, scope, span)) for term in trace.results]
     for check in trace.checks:
         holds = next(values)._replace(type=BOOLEAN)
         _emit(check.origin, holds, [next(values) for _ in check.shown], scope)
@@ -377,11 +393,14 @@ def _assemble(like: Value, values: Iterator[Value], scope: Scope, span: Span) ->
 
 
 def _emit(origin: Origin, condition: Value, numbers: list[Value], scope: Scope) -> None:
-    algebra = scope.algebra
     if not condition.symbolic and np.all(condition.data):
         return
-    holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.reached()), condition)
-    shown = TRUE
-    for number in reversed(numbers):
-        shown = algebra.pair(number, shown)
-    scope.context.output.emit(Category.CHECKS, algebra.pair(holds, shown), origin._replace(at_event=scope.in_when))
+    rows = max(len(value.data) for value in (condition, *numbers))
+    columns = [spread(scope.algebra.nodes(number), rows).tolist() for number in numbers]
+    first, *later = origin.texts
+    messages = []
+    for row in range(rows if numbers else 1):
+        pieces = chain.from_iterable((column[row], text) for column, text in zip(columns, later, strict=True))
+        messages.append(RunText((first, *pieces)))
+    assert origin.span
+    assertions.emit(condition, text_value(messages), origin.role, scope, origin.span)

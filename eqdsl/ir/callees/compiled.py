@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, dataclass_transform
@@ -133,11 +133,30 @@ class Compiled(Callee):
         return f"{type(self).__name__}({self.name})"
 
 
-def sx_function(name: str, inputs: list[Any], result: Any, **options: Any) -> Any:
+def sx_function(name: str, inputs: list[Any], result: Any) -> Any:
     """A function of SX symbols with one dense result, in which what is repeated is computed once."""
     import casadi
 
-    return casadi.Function(name, inputs, [casadi.densify(result)], {**STAYS_A_CALL, "cse": True, **options})
+    return casadi.Function(name, inputs, [casadi.densify(result)], {**STAYS_A_CALL, "cse": True})
+
+
+def with_jacobian(name: str, operands: Any, results: Any, jacobian: Callable[[Any, Any], Any]) -> Any:
+    """A function of SX or MX whose derivatives all come from `jacobian(SX operands, SX results)`."""
+    import casadi
+
+    inputs = [casadi.SX.sym("x", operands.numel()), casadi.SX.sym("y", results.numel())]
+    given = casadi.Function(f"jac_{name}", inputs, [jacobian(*inputs)], ["i0", "out_o0"], ["jac_o0_i0"], {"cse": True})
+    only_by_jacobian = {"enable_forward": False, "enable_reverse": False, "jac_penalty": 0, "custom_jacobian": given}
+    return casadi.Function(name, [operands], [casadi.densify(results)], {**STAYS_A_CALL, **only_by_jacobian})
+
+
+def no_slopes(operands: Any, results: Any) -> Any:
+    """A Jacobian of zeros.
+
+    It is dense, since CasADi 3.8.2 gives wrong forward derivatives for a call from SX whose derivative is empty. The
+    option `is_diff_in` has the same fault.
+    """
+    return type(operands).zeros(results.numel(), operands.numel())
 
 
 class Partial(Compiled):

@@ -8,13 +8,15 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eqdsl.base.arrays import Values
-from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled
-from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, call
+from eqdsl.ir.callees.compiled import Compiled, with_jacobian
+from eqdsl.ir.callees.routine import substitute_in_switches, switches_of
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, call
 from eqdsl.ir.to_casadi import lower
 
 
@@ -28,25 +30,22 @@ class Identity(Compiled):
     def evaluate(self, operands: Sequence[Any]) -> Sequence[Values]:
         return np.broadcast_arrays(*operands)[: self.result_count]
 
+    def at_results(self, switches: Sequence[Switch], operands: Sequence[Expr]) -> list[Switch]:
+        """Switches over this callee's slots, for one call of it."""
+        results = [call(self, operands, index) for index in range(self.result_count)]
+        return substitute_in_switches(switches, [*results, *operands[self.result_count :]])
+
     def build(self) -> Any:
         import casadi
 
-        operands = casadi.SX.sym("x", self.arity)
-        results = casadi.SX.sym("y", self.result_count)
-        jacobian = casadi.Function(
-            f"jac_{self.identifier}",
-            [operands, results],
-            [self.jacobian(casadi.vertcat(results, operands[self.result_count :, 0]))],
-            ["i0", "out_o0"],
-            ["jac_o0_i0"],
-            {"cse": True},
-        )
+        def jacobian(operands: Any, results: Any) -> Any:
+            return self.jacobian(casadi.vertcat(results, operands[self.result_count :, 0]))
+
         # CasADi reads the Jacobian's sparsity from the body, so there each result must seem to need every operand.
+        operands = casadi.SX.sym("x", self.arity)
         values = operands[: self.result_count]
         body = casadi.if_else(values < -np.inf, casadi.sum1(operands), values)
-        only_by_jacobian = {"enable_forward": False, "enable_reverse": False, "jac_penalty": 0}
-        options = {**STAYS_A_CALL, **only_by_jacobian, "custom_jacobian": jacobian}
-        return casadi.Function(self.identifier, [operands], [body], options)
+        return with_jacobian(self.identifier, operands, body, jacobian)
 
 
 class Annotated(Identity):
@@ -74,6 +73,14 @@ class Annotated(Identity):
     def is_smooth_in(self, output: int, position: int) -> bool:
         inputs = self.arity - self.value_count
         return position >= self.value_count and self.slopes[output * inputs + position - self.value_count] is not ZERO
+
+    @cached_property
+    def _switches(self) -> list[Switch]:
+        return switches_of(self.name, self.slopes)
+
+    def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
+        """Where the given derivatives jump, the values have a kink."""
+        return self.at_results(self._switches, operands)
 
 
 class Surrogate(Identity):

@@ -42,10 +42,13 @@ NEAR_ZERO = 1e-8
 BRACKET_WIDTHS = 10
 
 
-def loop_results(name: str, one_pass: Pass, max_passes: int) -> list[Expr]:
+def loop_results(name: str, one_pass: Pass, max_passes: int, needs_derivatives: bool = True) -> list[Expr]:
     """The last value of each state, over the caller's slots."""
     states = len(one_pass.updates)
     loop = Loop(name, Exprs(one_pass.updates), len(one_pass.operands) - states, max_passes)
+    if not needs_derivatives:
+        finder = replace(loop, is_differentiable=False)
+        return [call(finder, one_pass.operands, index) for index in range(states)]
     # The derivatives are worked out over the loop's own operands, where only constant first values are kept.
     operands = [first if first.op == "const" else slot(index) for index, first in enumerate(one_pass.operands)]
     shape = LoopShape(replace(one_pass, operands=operands))

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from eqdsl.ir import calculus
-from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled, Partial, slots_below
+from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled, Partial, no_slopes, slots_below, with_jacobian
 from eqdsl.ir.callees.routine import Routine
 from eqdsl.ir.expressions import ONE, ZERO, Callee, Expr, Exprs, Switch, apply, call, const, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
@@ -65,8 +65,9 @@ class Loop(Compiled):
         unfinished = casadi.DM.nan(self.result_count)
         unfinished[GOING] = 1
         results = casadi.if_else(state[GOING], unfinished, state)
-        options = {**STAYS_A_CALL, "is_diff_in": [self.is_differentiable]}
-        return casadi.Function(self.identifier, [operands], [results], options)
+        if not self.is_differentiable:
+            return with_jacobian(self.identifier, operands, results, no_slopes)
+        return casadi.Function(self.identifier, [operands], [results], STAYS_A_CALL)
 
     def _conditional_blocks(self) -> list[Any]:
         """Functions of a condition, the state and the invariants, that make up to 1, 10, 100 and more passes."""

@@ -165,6 +165,11 @@ class LoopShape:
             return True
         return self.tolerance is not None and self.has_history and not self.sums
 
+    @property
+    def converges(self) -> bool:
+        """Whether it approaches a limit, so that the derivatives of its passes may be wrong."""
+        return self.tolerance is not None or self.searches_a_root
+
     @cached_property
     def clusters(self) -> list[tuple[list[int], list[Expr]]]:
         """Groups of states that are copied into one another, each with the points that are put into them."""

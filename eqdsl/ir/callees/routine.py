@@ -7,7 +7,16 @@ from functools import cached_property
 from typing import Any
 
 from eqdsl.ir import calculus
-from eqdsl.ir.callees.compiled import Compiled, compact, holds_costly_call, slots_below, substitute, sx_function
+from eqdsl.ir.callees.compiled import (
+    Compiled,
+    compact,
+    holds_costly_call,
+    no_slopes,
+    slots_below,
+    substitute,
+    sx_function,
+    with_jacobian,
+)
 from eqdsl.ir.expressions import Expr, Exprs, Switch, call, nodes_of
 from eqdsl.ir.to_casadi import lower
 
@@ -79,6 +88,42 @@ class Routine(Compiled):
 
     def fault(self, output: int, operands: Sequence[Any]) -> str:
         return calculus.fault(self.results[output], operands, self.name)
+
+
+class Opaque(Routine):
+    """A routine that only finds values. Their derivatives and kinks come from elsewhere."""
+
+    def build(self) -> Any:
+        import casadi
+
+        operands = casadi.SX.sym("x", self.arity)
+        return with_jacobian(self.identifier, operands, casadi.cse(self._body(operands)), no_slopes)
+
+    def expand(self, operands: Any) -> Any:
+        return self.function(operands)
+
+    def is_smooth_in(self, output: int, position: int) -> bool:
+        return False
+
+    def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
+        return ()
+
+    def margins(self, output: int, operands: Sequence[Expr]) -> Sequence[Expr]:
+        return ()
+
+
+def opaque(name: str, exprs: Sequence[Expr]) -> list[Expr]:
+    """The same values, without derivatives and kinks."""
+    results, operands = compact(exprs)
+    routine = Opaque(name, Exprs(results))
+    return [call(routine, operands, output) for output in range(len(exprs))]
+
+
+def switches_of(name: str, exprs: Sequence[Expr]) -> list[Switch]:
+    """The switches of all these expressions, with the large switching functions in one routine."""
+    found = list(dict.fromkeys(switch for node in nodes_of(exprs) for switch in calculus.node_switches(node)))
+    functions = outline_together(f"the switches of {name}", [switch.function for switch in found])
+    return [Switch(switch.kind, function) for switch, function in zip(found, functions, strict=True)]
 
 
 def substitute_in_switches(switches: Sequence[Switch], operands: Sequence[Expr]) -> list[Switch]:

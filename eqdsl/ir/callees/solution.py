@@ -12,10 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqdsl.ir import calculus
-from eqdsl.ir.callees.compiled import Compiled, compact, slots_below, substitute, sx_function
+from eqdsl.ir.callees.compiled import Compiled, compact, no_slopes, slots_below, substitute, with_jacobian
 from eqdsl.ir.callees.given_slopes import Identity
-from eqdsl.ir.callees.routine import outline_together, substitute_in_switches
+from eqdsl.ir.callees.routine import switches_of
 from eqdsl.ir.expressions import Expr, Exprs, Switch, call, nodes_of
 from eqdsl.ir.to_casadi import lower
 
@@ -111,15 +110,11 @@ class Solution(Identity):
 
     @cached_property
     def _switches(self) -> list[Switch]:
-        residuals = self.equations.residuals
-        found = list(dict.fromkeys(switch for residual in residuals for switch in calculus.switches(residual)))
-        functions = outline_together(f"the switches of {self.name}", [switch.function for switch in found])
-        return [Switch(switch.kind, function) for switch, function in zip(found, functions, strict=True)]
+        return switches_of(self.name, self.equations.residuals)
 
     def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
         """The solution bends where the equations do."""
-        results = [call(self, operands, index) for index in range(self.result_count)]
-        return substitute_in_switches(self._switches, [*results, *operands[self.result_count :]])
+        return self.at_results(self._switches, operands)
 
 
 class NewtonStep(Compiled):
@@ -142,7 +137,7 @@ class NewtonStep(Compiled):
         operands = casadi.SX.sym("x", self.arity)
         residuals, jacobian = self.equations.linearise(operands)
         distances = casadi.fabs(self.equations.solve(jacobian, residuals))
-        return sx_function(self.identifier, [operands], distances, is_diff_in=[False])
+        return with_jacobian(self.identifier, operands, casadi.cse(distances), no_slopes)
 
     def is_smooth_in(self, output: int, position: int) -> bool:
         return False

@@ -1,0 +1,154 @@
+"""Loops on varying values give the right value and derivatives, however the iteration is written."""
+
+import math
+import pickle
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from eqdsl.flatten.flattener import Program, flatten
+from eqdsl.ir.calculus import derivative
+from eqdsl.ir.expressions import ONE
+from eqdsl.ir.to_casadi import lower
+from eqdsl.syntax.loader import Loader
+from eqdsl.syntax.parse import Source, parse
+
+# Each solves sinh(x) = a, but for the last ones.
+ASINH = {
+    "Newton": "x := 0; while abs(sinh(x) - a) > 1e-12 loop x := x - (sinh(x) - a)/cosh(x); end while;",
+    "Newton with a counter": """x := 0; step := 1;
+        while abs(step) > 1e-12 and k < 50 loop step := (sinh(x) - a)/cosh(x); x := x - step; k := k + 1; end while;""",
+    "Newton with break": """x := 0;
+        while true loop fx := sinh(x) - a; if abs(fx) < 1e-12 then break; end if; x := x - fx/cosh(x); end while;""",
+    "Newton in a for loop with break": """x := 0;
+        for i in 1:50 loop fx := sinh(x) - a; if abs(fx) < 1e-12 then break; end if; x := x - fx/cosh(x); end for;""",
+    "Newton with return": """lo := 0;
+        while true loop
+          fx := sinh(lo) - a;
+          if abs(fx) < 1e-12 then x := lo; return; end if;
+          lo := lo - fx/cosh(lo);
+        end while;""",
+    "Newton with a limited step": """x := 0;
+        while not found loop
+          step := max(-0.5, min(0.5, (sinh(x) - a)/cosh(x))); x := x - step;
+          if abs(step) < 1e-12 then found := true; end if;
+        end while;""",
+    "Newton to a tolerance that varies": """x := 0; step := 1e-12*a^2 + 1e-12; hi := exp(log(step));
+        while abs(sinh(x) - a) > hi loop x := x - (sinh(x) - a)/cosh(x); end while;""",
+    "fixed point": """x := 0; lo := 1;
+        while abs(x - lo) > 1e-14 loop lo := x; x := 0.2*(a - sinh(x)) + x; end while;""",
+    "two unknowns": """x := 0; lo := 1;
+        while abs(exp(x) - lo) + abs(lo - 1/lo - 2*a) > 1e-12 loop
+          step := (lo - 1/lo - 2*a)/(1 + 1/lo^2); x := x - (exp(x) - lo + step)/exp(x); lo := lo - step;
+        end while;""",
+    "secant": """lo := 1; x := 0; flo := sinh(lo) - a; fx := sinh(x) - a;
+        while abs(fx) > 1e-12 loop
+          step := fx*(x - lo)/(fx - flo); lo := x; flo := fx; x := x - step; fx := sinh(x) - a;
+        end while;""",
+    "bisection": """lo := -3; hi := 4;
+        while hi - lo > 1e-12 loop x := (lo + hi)/2; if sinh(x) > a then hi := x; else lo := x; end if; end while;""",
+    "bisection by products": """lo := -3; hi := 4; flo := sinh(lo) - a;
+        for i in 1:50 loop
+          x := (lo + hi)/2; fx := sinh(x) - a;
+          if fx*flo > 0 then lo := x; flo := fx; else hi := x; end if;
+        end for;
+        x := (lo + hi)/2;""",
+    "bisection by halved steps": """x := 0.1; step := 2;
+        for i in 1:50 loop x := x - sign(sinh(x) - a)*step; step := step/2; end for;""",
+    "false position": """lo := -1; hi := 2; flo := sinh(lo) - a; fhi := sinh(hi) - a; fx := 1;
+        while abs(fx) > 1e-13 loop
+          x := (lo*fhi - hi*flo)/(fhi - flo); fx := sinh(x) - a;
+          if fx > 0 then hi := x; fhi := fx; else lo := x; flo := fx; end if;
+        end while;""",
+    "Newton in a bracket": """lo := -3; hi := 4; x := 3; step := 1;
+        while abs(step) > 1e-13 loop
+          fx := sinh(x) - a;
+          if fx > 0 then hi := x; else lo := x; end if;
+          step := fx/cosh(x);
+          if x - step < lo or x - step > hi then step := x - (lo + hi)/2; end if;
+          x := x - step;
+        end while;""",
+    "a by-product of the last pass": """lo := 1; step := 1;
+        while abs(step) > 1e-14 loop
+          x := log(lo); step := (lo - 1/lo - 2*a)/(1 + 1/lo^2); lo := lo - step;
+        end while;""",
+    "series": """step := a/sqrt(1 + a^2); x := 0;
+        while abs(step) > 1e-16 loop x := x + step/(2*k + 1); step := step*a^2/(1 + a^2); k := k + 1; end while;""",
+}
+
+
+def function_of(statements):
+    """The template of f(a), for a function with these statements."""
+    text = f"""model M
+      function f input Real a; output Real x;
+      protected Real step, lo, hi, fx, flo, fhi; Integer k = 0; Boolean found = false;
+      algorithm {statements} end f;
+      input Real u; Real y = f(u);
+    end M;"""
+    flat = flatten(Program(Loader(None, []), parse(Source("M.eqm", text)), "M"), {})
+    [family] = flat.equations
+    expr = family.expr.args[1]
+    return expr, expr.slots[0]
+
+
+def value_and_slopes(statements, point):
+    """The value; the slope by CasADi's two modes and by the callee; and the curvature."""
+    expr, index = function_of(statements)
+    a = ca.SX.sym("a")
+    x = lower([expr], {index: a})[0]
+    reverse = ca.gradient(x, a)
+    found = ca.Function("f", [a], [x, ca.jtimes(x, a, 1), reverse, ca.jtimes(reverse, a, 1)])(point)
+    value, forward, backward, curvature = map(float, found)
+    return value, [forward, backward, float(derivative(expr, {index: ONE}).evaluate({index: point}))], curvature
+
+
+@pytest.mark.parametrize("a", [0.0, 1.5])
+@pytest.mark.parametrize("method", ASINH)
+def test_an_iteration_has_the_derivatives_of_its_limit(method, a):
+    value, slopes, curvature = value_and_slopes(ASINH[method], a)
+    assert value == pytest.approx(math.asinh(a), abs=1e-10)
+    assert slopes == pytest.approx([(1 + a**2) ** -0.5] * 3, abs=1e-9)
+    assert curvature == pytest.approx(-a * (1 + a**2) ** -1.5, abs=1e-8)
+
+
+def test_a_golden_section_search_has_the_derivative_of_the_minimum():
+    search = """lo := -3; hi := 4;
+        while hi - lo > 1e-9 loop
+          flo := hi - 0.618*(hi - lo); fhi := lo + 0.618*(hi - lo);
+          if cosh(flo) - a*flo < cosh(fhi) - a*fhi then hi := fhi; else lo := flo; end if;
+        end while;
+        x := (lo + hi)/2;"""
+    assert value_and_slopes(search, 1.5)[1] == pytest.approx([3.25**-0.5] * 3, rel=1e-6)
+
+
+def test_a_loop_that_counts_has_the_derivatives_of_its_passes():
+    assert value_and_slopes("x := a^2; while x > 1 loop x := x/2; end while;", 3.0) == (9 / 16, [6 / 16] * 3, 2 / 16)
+
+
+def test_a_limit_that_depends_on_the_first_values():
+    """The arithmetic and the harmonic mean converge to the geometric mean."""
+    means = """x := a; lo := 1;
+        while abs(x - lo) > 1e-14 loop step := (x + lo)/2; lo := x*lo/step; x := step; end while;"""
+    assert value_and_slopes(means, 4.0)[1] == pytest.approx([0.25] * 3)
+
+
+def test_a_bisection_that_ends_at_its_bound_has_the_derivative_of_the_bound():
+    assert value_and_slopes(ASINH["bisection"], 100.0)[:2] == (pytest.approx(4), [0, 0, 0])
+
+
+def test_a_bisection_that_ends_at_a_jump_has_no_derivative():
+    search = ASINH["bisection"].replace("sinh(x) > a", "sinh(x) + 5*floor(x - a) + 1 > 0")
+    value, slopes, _ = value_and_slopes(search, 1.5)
+    assert value == pytest.approx(1.5)
+    assert np.isnan(slopes).all()
+
+
+def test_a_loop_that_does_not_end_is_undefined():
+    expr, index = function_of("x := a; while x > 1 loop x := x + 1; end while;")
+    assert expr.evaluate({index: np.array([0.5, 2.0])}) == pytest.approx([0.5, np.nan], nan_ok=True)
+
+
+def test_an_iteration_pickles():
+    expr, _ = function_of(ASINH["bisection"])
+    assert pickle.loads(pickle.dumps(expr)) is expr
