@@ -137,9 +137,14 @@ def test_a_bisection_that_ends_at_its_bound_has_the_derivative_of_the_bound():
     assert value_and_slopes(ASINH["bisection"], 100.0)[:2] == (pytest.approx(4), [0, 0, 0])
 
 
-def test_a_bisection_that_ends_at_a_jump_has_no_derivative():
-    search = ASINH["bisection"].replace("sinh(x) > a", "sinh(x) + 5*floor(x - a) + 1 > 0")
-    value, slopes, _ = value_and_slopes(search, 1.5)
+def test_a_bisection_that_ends_at_a_jump_follows_the_jump():
+    search = ASINH["bisection"].replace("sinh(x) > a", "x + (if x > a then 5 else -5) > 0")
+    assert value_and_slopes(search, 1.5)[:2] == (pytest.approx(1.5), [1, 1, 1])
+
+
+def test_a_bisection_whose_equation_is_not_found_has_no_derivative():
+    search = ASINH["bisection"].replace("sinh(x) > a", "(lo/2 + hi/2)^3 > a")
+    value, slopes, _ = value_and_slopes(search, 1.5**3)
     assert value == pytest.approx(1.5)
     assert np.isnan(slopes).all()
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.tracing import (
@@ -29,7 +30,6 @@ from eqdsl.ir.expressions import ONE, Expr, apply, const, slot
 from eqdsl.ir.model import Origin, OriginRole
 from eqdsl.syntax import tree
 
-MAX_PASSES = 100_000  # of a loop whose length is not known
 MAX_STATES = 5000  # each pass copies them all
 DUE = "$due"  # the local that says whether another pass is due
 
@@ -122,7 +122,7 @@ def _whole_loop(loop: Repetition, one_pass: Trace, operands: list[Value], scope:
     described = Pass(updates, substitute(old_slots, first), frozenset(reals))
     if loop.only_if_it_converges and not LoopShape(described).converges:
         raise Untraceable
-    max_passes = MAX_PASSES
+    max_passes = limits.limit("loop_passes")
     name = f"the loop at {Path(span.source.path).name}:{span.line}"
     is_annotated = bool(scope.calls) and scope.calls[-1] in Traces.of(scope).annotated
     last = loop_results(name, described, loop.passes or max_passes, needs_derivatives=not is_annotated)
@@ -131,7 +131,7 @@ def _whole_loop(loop: Repetition, one_pass: Trace, operands: list[Value], scope:
     for check in one_pass.checks:
         checks.append(Check(check.origin, next(remaining), tuple(next(remaining) for _ in check.shown)))
     if not loop.passes:
-        message = f"this loop does not end within {max_passes:,} passes"
+        message = f"this loop does not end within {max_passes:,} passes (EQDSL_MAX_LOOP_PASSES raises that limit)"
         checks.append(Check(Origin(span, OriginRole.ERROR, message, texts=(message,)), apply("not", last[GOING]), ()))
     return Trace(one_pass.results, last[: len(one_pass.exprs)], checks, one_pass.captured)
 
