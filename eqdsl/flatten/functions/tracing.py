@@ -63,7 +63,7 @@ class Traces:
 
     @classmethod
     def of(cls, scope: Scope) -> Traces:
-        return scope.context.once(cls, cls, None)
+        return scope.context.once("traces", cls, None)
 
 
 def map_values(term: Term, change: Callable[[Value], Value]) -> Term:
