@@ -48,7 +48,6 @@ def function(statements):
         ("Real y = " + "{" * 90 + "1" + "}" * 90 + ";", "too many dimensions"),
         ("Real x[" + "1, " * 70 + "1];", "too many dimensions"),
         ("Real y = sum(1:0:2);", "range"),
-        (function("for i in 1:1000000 loop y := y + 1; end for;"), "EQDSL_MAX_UNROLLING"),
         ("Real y = " + "(" * 500 + "1" + ")" * 500 + ";", "EQDSL_MAX_NESTING"),
         ("Real y; equation " + "if true then " * 2000 + "y = 1;" + " end if;" * 2000, "too deeply"),
         ("model A parameter Real k = 1; end A; A a(" + "b." * 5000 + "k = 1);", "too deeply"),
@@ -61,7 +60,8 @@ def test_runaway(body, words):
 
 def test_a_limit_can_be_changed(monkeypatch):
     monkeypatch.setenv("EQDSL_MAX_UNROLLING", "200")
-    assert "over the limit of 200" in str(errors(function("while true loop y := y + 1; end while;"))[0])
+    loop = "for i in {k for k in 1:300} loop y := y + 1; end for;"
+    assert "over the limit of 200" in str(errors(function(loop))[0])
     monkeypatch.setenv("EQDSL_MAX_COMPONENTS", "14")
     body = "model A end A; model B A a, b; end B; model C B a, b; end C; C a, b"
     assert flat(body + ";").size
