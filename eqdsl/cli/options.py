@@ -82,7 +82,7 @@ Intervals = Annotated[int | None, Option(min=1, metavar="N", help="Intervals bet
 Rtol = Annotated[float | None, Option(parser=positive, metavar="X", help="Relative tolerance.")]
 Atol = Annotated[float | None, Option(parser=positive, metavar="X", help="Absolute tolerance.")]
 Solver = Annotated[
-    str | None, Option(parser=solver, metavar="NAME", help="rosenbrock, idas or cvodes; else chosen for you.")
+    str | None, Option(parser=solver, metavar="NAME", help="rosenbrock, idas, cvodes or native; else chosen for you.")
 ]
 Inputs = Annotated[Path | None, Option("--input", metavar="CSV", readable=False, help="A table of inputs over time.")]
 
