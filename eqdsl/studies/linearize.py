@@ -13,6 +13,7 @@ from eqdsl.base import limits
 from eqdsl.base.arrays import Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.compiler.case import Case
+from eqdsl.export.native import simulator_for
 from eqdsl.ir.calculus import gradient, switches
 from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family
@@ -20,7 +21,6 @@ from eqdsl.ir.model import Flag, Variable
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.linearisation import linearise
 from eqdsl.solve.steady.solver import steady
-from eqdsl.solve.transient.simulate import simulate
 from eqdsl.structure.sorting.blt import compute
 from eqdsl.structure.symbols import Symbols
 
@@ -77,7 +77,7 @@ def linearize(case: Case, inputs: SymbolIds | None, outputs: SymbolIds | None, r
         time = None
         point = _steady_point(case)
     else:
-        simulation = simulate(case, run)
+        simulation = simulator_for(run)(case, run, None, None)
         time = float(simulation.time[-1])
         point = simulation.history.outputs.at(-1)
         compute(case.compiled.assignments, point)
