@@ -6,19 +6,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, join
-from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError, Span, listing
+from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
-from eqdsl.ir.model import FlatModel, Kind
+from eqdsl.ir.model import Flag, FlatModel, Kind
+
+NO_LIMIT = 1e30  # Modelica's libraries write "no limit" as 1e60 or as the largest float
 
 
-def chosen(case: Case, patterns: Sequence[str]) -> Array:
+def chosen(case: Case, patterns: Sequence[str]) -> SymbolIds:
     """The parameters that the patterns mean. A glob passes over what cannot vary; a name is refused."""
-    flat, found = case.flat, []
+    flat = case.flat
+    found = []
     for pattern in patterns:
         symbols = flat.select([pattern])[1]
         if "*" in pattern:
-            symbols = symbols[_settable(flat)[symbols] & ~flat.flagged("final")[symbols]]
+            symbols = symbols[_is_settable(flat)[symbols] & ~flat.flagged(Flag.FINAL)[symbols]]
             symbols = symbols[~case.is_structural(symbols)]
             if not len(symbols):
                 remedy = "it must match a Real parameter that is neither final nor structural"
@@ -29,60 +33,84 @@ def chosen(case: Case, patterns: Sequence[str]) -> Array:
     return symbols
 
 
-def check_variable(case: Case, symbols: Array) -> None:
+def check_variable(case: Case, symbols: SymbolIds) -> None:
     """Refuses the first of the symbols that cannot be varied smoothly."""
     flat = case.flat
     faults = [
-        (~_settable(flat)[symbols], "is not a parameter", "declare one, and bind the start value or input to it"),
-        (flat.flagged("final")[symbols], "is final", "name the parameters that it is made of"),
+        (~_is_settable(flat)[symbols], "is not a parameter", "declare one, and bind the start value or input to it"),
+        (flat.flagged(Flag.FINAL)[symbols], "is final", "name the parameters that it is made of"),
         (
             case.is_structural(symbols),
             "is structural, so nothing has a derivative with respect to it",
             "a size, a branch or a whole number can only be compared, with `eqdsl sweep`",
         ),
     ]
-    for faulty, fault, remedy in faults:
-        for symbol in symbols[faulty]:
+    for is_faulty, fault, remedy in faults:
+        if is_faulty.any():
+            symbol = symbols[is_faulty][0]
             raise EqdslError(f"'{flat.name_of(symbol)}' {fault}", flat.variable(symbol).span, remedy)
 
 
-def _settable(flat: FlatModel) -> Array:
-    return ((flat.kinds == Kind.PARAMETER) & flat.flagged("parameter")) | (flat.kinds == Kind.INPUT)
+def _is_settable(flat: FlatModel) -> Mask:
+    return ((flat.kinds == Kind.PARAMETER) & flat.flagged(Flag.PARAMETER)) | (flat.kinds == Kind.INPUT)
 
 
-def generations(flat: FlatModel, symbols: Array) -> Array:
+def generations(flat: FlatModel, symbols: SymbolIds) -> Indices:
     """For every symbol, the length of the longest chain of `symbols` that its value follows from."""
-    marked, depth = np.isin(np.arange(flat.size), symbols), np.zeros(flat.size, int)
-    bindings = [(group.targets, group.inputs) for group in flat.bindings]
+    is_marked = np.isin(np.arange(flat.size), symbols)
+    depth = np.zeros(flat.size, int)
+    bindings = [(family.targets, family.inputs, family.block_symbols) for family in flat.bindings]
     while True:
         before = depth.copy()
-        for targets, inputs in bindings:
-            depth[targets] = (depth[inputs] + marked[inputs]).max(axis=1, initial=0)
+        for targets, inputs, tables in bindings:
+            through_tables = (depth[tables] + is_marked[tables]).max(initial=0)
+            depth[targets] = (depth[inputs] + is_marked[inputs]).max(axis=1, initial=through_tables)
         if (depth == before).all():
             return depth
 
 
-def bounds(case: Case, symbols: Array, free: Array) -> tuple[Array, Array]:
+def moving_with(flat: FlatModel, symbols: SymbolIds) -> Mask:
+    """These symbols, and the parameters that follow from them."""
+    return np.isin(np.arange(flat.size), symbols) | (generations(flat, symbols) > 0)
+
+
+def bounds(case: Case, symbols: SymbolIds, free: SymbolIds) -> tuple[Values, Values]:
     """`min` and `max`, which must stay as they are while the `free` parameters change."""
     flat = case.flat
-    moves = np.isin(np.arange(flat.size), free) | (generations(flat, free) > 0)
+    moves = moving_with(flat, free)
     for name in ("min", "max"):
-        for group in flat.attributes.get(name, []):
-            for symbol in group.targets[np.isin(group.targets, symbols) & moves[group.inputs].any(axis=1)]:
-                message = f"the {name} of '{flat.name_of(symbol)}' depends on a free parameter"
+        for family in flat.attributes.get(name, []):
+            moving = family.targets[np.isin(family.targets, symbols) & moves[family.inputs].any(axis=1)]
+            if moving.size:
+                message = f"the {name} of '{flat.name_of(moving[0])}' depends on a free parameter"
                 remedy = "make it a fixed number; in an optimization class, state the relation as a constraint"
-                raise EqdslError(message, bound_span(flat, symbol, name), remedy)
-    lower, upper = case.attribute("min")[symbols], case.attribute("max")[symbols]
-    for symbol in symbols[lower > upper]:
-        message = f"the min of '{flat.name_of(symbol)}' is above its max"
-        raise EqdslError(message, bound_span(flat, symbol, "min"), "leave room between them")
-    # Modelica's libraries write "no limit" as 1e60 or the largest float.
-    return np.where(lower > -1e30, lower, -np.inf), np.where(upper < 1e30, upper, np.inf)
+                raise EqdslError(message, bound_span(flat, moving[0], name), remedy)
+    lower = case.attribute("min")[symbols]
+    upper = case.attribute("max")[symbols]
+    crossed = symbols[lower > upper]
+    if crossed.size:
+        message = f"the min of '{flat.name_of(crossed[0])}' is above its max"
+        raise EqdslError(message, bound_span(flat, crossed[0], "min"), "leave room between them")
+    return np.where(lower > -NO_LIMIT, lower, -np.inf), np.where(upper < NO_LIMIT, upper, np.inf)
 
 
 def bound_span(flat: FlatModel, symbol: int, name: str) -> Span | None:
     """Where the symbol's `min` or `max` is written."""
-    for group in flat.attributes.get(name, []):
-        for origin in group.origins[group.targets == symbol]:
-            return flat.origins[origin].span
+    for family in flat.attributes.get(name, []):
+        origins = family.origins[family.targets == symbol]
+        if origins.size:
+            return flat.origins[origins[0]].span
     return flat.variable(symbol).span
+
+
+def quoted_names(flat: FlatModel, symbols: SymbolIds) -> str:
+    """Such as "'r', 'h'", for a message."""
+    return listing([f"'{flat.name_of(symbol)}'" for symbol in symbols])
+
+
+def setting_texts(flat: FlatModel, symbols: SymbolIds, values: Values, digits: int = 6) -> list[str]:
+    """Such as "r = 60 mm", for each symbol."""
+    return [
+        f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol), digits=digits)}"
+        for symbol, value in zip(symbols, values, strict=True)
+    ]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eqdsl
-from eqdsl import EqdslError, EqdslWarning
+from eqdsl import EqdslError
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
 CASES = Path(__file__).parents[1] / "cases"
@@ -99,12 +99,82 @@ def test_a_fast_state_gets_a_finer_grid():
     assert best.objective == pytest.approx(fast - (slow - fast) ** 2 / (2 - 2 * slow + fast), rel=1e-5)
 
 
-def test_a_limit_that_the_grid_cannot_hold_is_reported():
+def test_a_limit_holds_between_the_points_of_the_grid():
     body = """
-    parameter Real a(free = true, max = 5) = 0.5; Real y = a*sin(1800*4*atan(1)*time + 0.1);
+    parameter Real a(free = true, max = 5) = 0.5; Real y = a*sin(200*4*atan(1)*time + 0.1);
     constraint y <= 1;"""
-    with pytest.warns(EqdslWarning, match="breaks this constraint at"):
-        solve("objective = -a", body)
+    assert solve("maximize = a", body).free["a"] == pytest.approx(1, rel=1e-4)
+
+
+PULSE = """
+  parameter Real P(free = true, min = 0, max = 5000) = 100;
+  parameter Real t_on(free = {}, min = 1001, max = 1500) = 1001;
+  Real T(start = 300, fixed = true{});
+equation
+  50*der(T) = (if time > t_on and time < t_on + 5 then P else 0) - 25*(T - 300);
+"""
+LARGEST_PULSE = 58.15 * 25 / (1 - math.exp(-2.5))
+
+
+@pytest.mark.parametrize(("attribute", "constraint"), [("", "constraint T <= 358.15;"), (", max = 358.15", "")])
+def test_a_limit_holds_at_the_peak_of_a_short_pulse(attribute, constraint):
+    best = solve("maximize = P, finalTime = 3600", PULSE.format("false", attribute) + constraint)
+    assert best.free["P"] == pytest.approx(LARGEST_PULSE, rel=1e-4)
+    assert best.constraints[0].value == pytest.approx(358.15, abs=0.01)
+    assert best.constraints[0].slope == pytest.approx(LARGEST_PULSE / 58.15, rel=1e-3)
+
+
+def test_a_limit_holds_at_a_smooth_peak_that_the_search_moves():
+    """The overshoot of a step response is exp(-pi zeta/sqrt(1 - zeta^2))."""
+    body = """
+      parameter Real zeta(free = true, min = 0.05, max = 2) = 0.9;
+      Real x(start = 0, fixed = true), v(start = 0, fixed = true);
+    equation
+      der(x) = v; der(v) = 1 - x - 2*zeta*v;
+    constraint
+      x <= 1.2;
+    """
+    best = solve("objective = zeta, finalTime = 300", body)
+    assert best.objective == pytest.approx(-math.log(0.2) / math.hypot(math.pi, math.log(0.2)), rel=1e-3)
+
+
+JOULE = """
+  input Real i(min = -10, max = 10), w(min = -10, max = 10);
+  Real T(start = 0, fixed = true);
+equation
+  der(T) = {} - T;
+"""
+
+
+@pytest.mark.parametrize("heat", ["i^2", "i*w", "-i*w", "if time < 2 then i^2 else 0"])
+class TestControlsThatStartWhereTheyHaveNoSlope:
+    def test_the_objective_is_not_left_at_its_maximum(self, heat):
+        best = solve("objective = (T - 20)^2", JOULE.format(f"({heat})"), intervals=4)
+        assert best["T"][-1] == pytest.approx(20, rel=1e-3)
+
+    def test_a_target_is_not_called_infeasible(self, heat):
+        """Heat in the last interval is lost least, and that interval alone can give enough."""
+        body = JOULE.format(f"({heat})") + "constraint T(finalTime) = 20;"
+        best = solve(f"objectiveIntegrand = {'i^2 + w^2' if 'w' in heat else '2*i^2'}", body, intervals=4)
+        assert best.objective == pytest.approx(2 * 0.25 * 20 / (1 - math.exp(-0.25)), rel=1e-4)
+
+
+def test_a_constant_control_is_not_left_at_a_maximum():
+    body = "input Real u(min = 0, max = 1); Real x(start = 0, fixed = true); equation der(x) = u;"
+    best = solve("objectiveIntegrand = u*(1 - u)", body + "constraint x(finalTime) = 0.5;", intervals=10)
+    assert best.objective == pytest.approx(0, abs=1e-6)
+
+
+def test_derivatives_of_a_state_at_rest():
+    """x(T) = force (1 - cos T), and the slope of the bound shows that factor."""
+    body = """
+      parameter Real force(free = true, min = 0, max = 1) = 0;
+      Real x(start = 0, fixed = true), v(start = 0, fixed = true);
+    equation
+      der(x) = v; der(v) = force - x;
+    """
+    best = solve("objective = x(finalTime), finalTime = 100", body)
+    assert best.bounds[0].slope == pytest.approx(1 - math.cos(100), rel=1e-4)
 
 
 def test_free_start_values():

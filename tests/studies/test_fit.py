@@ -50,6 +50,9 @@ def test_a_linear_problem_matches_the_closed_form(line):
     assert found.objective == pytest.approx(squares, rel=1e-8)
     assert list(found.std_errors.values()) == pytest.approx(errors, rel=1e-8)
     assert found.correlation == pytest.approx(covariance / np.outer(errors, errors), rel=1e-8)
+    written = found.to_json()
+    assert written["measurements"] == 15
+    assert [list(row.values()) for row in written["covariance"].values()] == pytest.approx(covariance, rel=1e-8)
 
 
 def test_weights_gaps_and_times_in_any_order(line):
@@ -138,6 +141,36 @@ def test_through_events():
     assert found.free["e"] == pytest.approx(e, rel=1e-6)
 
 
+def test_standard_errors_of_a_state_at_rest():
+    """x = force (1 - cos t). The data is made so that the best force is zero."""
+    model = eqdsl.loads("""
+    model AtRest
+      parameter Real force = 0;
+      Real x(start = 0, fixed = true), v(start = 0, fixed = true);
+    equation
+      der(x) = v; der(v) = force - x;
+    end AtRest;""")
+    time = np.array([50.0, 100])
+    shape = 1 - np.cos(time)
+    found = model.fit({"time": time, "x": [shape[1], -shape[0]]}, "force")
+    assert found.free["force"] == pytest.approx(0, abs=1e-5)
+    assert found.std_errors["force"] == pytest.approx(1, rel=1e-4)
+
+
+def test_each_steady_row_keeps_to_the_root_within_min():
+    model = eqdsl.loads("""
+    model Acid
+      parameter Real b = 0, gain = -1;
+      Real H(start = 1e-7, min = 0), OH(start = 1e-7, min = 0), pH = -log10(H);
+    equation
+      H*OH = 1e-14;
+      H + (gain + 2)*b = OH;
+    end Acid;""")
+    b = np.array([1e-3, -1e-3, 2e-5, -4e-4])
+    pH = np.where(b > 0, 14 + np.log10(5 * abs(b)), -np.log10(5 * abs(b)))
+    assert model.fit({"b": b, "pH": pH}, "gain", steady=True).free["gain"] == pytest.approx(3, rel=1e-5)
+
+
 def test_a_simulations_own_rows_at_an_event_are_before_and_after_it():
     model = eqdsl.loads("model M parameter Real a = 1; Real y = if time < 0.5 then a else 3*a; end M;")
     found = model.fit({"time": [0, 0.5, 0.5, 1], "y": [2, 2, 6, 6]}, "a")
@@ -169,7 +202,6 @@ def test_parameters_that_the_data_does_not_fix(line, free, message, unknown):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ({"time": [1], "yy": [1]}, {}, "(?s)'yy' matches no name.*did you mean 'y'"),
         ({"y": [1]}, {}, "(?s)no time column.*--steady"),
         ({"time": [1], "w": [1]}, {}, "no measurement"),
         ({"time": [1], "a": [1], "y": [1]}, {}, "both free and set"),

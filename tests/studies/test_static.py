@@ -1,5 +1,8 @@
+import json
 import math
+import signal
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -7,8 +10,10 @@ import pytest
 import eqdsl
 from eqdsl import EqdslError, EqdslWarning
 from eqdsl.base.bundled import models_folder
+from eqdsl.studies.optimize.candidates import BestSoFar
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning", "ignore:.*correlation is used")
+CASES = Path(__file__).parents[1] / "cases"
 HUMIDIFIER = models_folder() / "humidifier"
 TANK = """
 optimization Tank(objective = A, static = true)
@@ -114,8 +119,86 @@ def test_asserts_speak_only_of_the_optimum():
     assert static("(y - 1)^2", body.format("y < 2", "warning")).free["p"] == pytest.approx(1)
     with pytest.warns(EqdslWarning, match="out of range"):
         static("(y - 1)^2", body.format("y > 2", "warning"))
-    with pytest.raises(EqdslError, match="(?s)out of range.*at the optimum, p = 1"):
+    with pytest.raises(EqdslError, match="(?s)out of range.*where the search ended, p = 1"):
         static("(y - 1)^2", body.format("y > 2", "error"))
+
+
+def test_maximize_reports_the_objective_as_written():
+    """The largest rectangle with a perimeter of 2 s has the area s^2/4."""
+    model = eqdsl.loads("""
+    optimization Field(maximize = a*b, static = true)
+      parameter Real a(free = true, min = 0) = 1, b(free = true, min = 0, max = b_max) = 2, b_max = 100;
+    constraint
+      a + b <= 10;
+    end Field;""")
+    best = model.optimize(starts=3)
+    assert [best.objective, best.constraints[0].slope] == pytest.approx([25, 5], rel=1e-6)
+    assert best.objectives == pytest.approx([25] * 3)
+    assert "binds +0.1 0.5" in " ".join(str(best).split())
+    assert model.optimize(parameters={"b_max": 3}).bounds[0].slope == pytest.approx(10 - 2 * 3, rel=1e-6)
+
+
+def test_a_maximum_that_does_not_exist():
+    with pytest.raises(EqdslError, match="no maximum: it keeps rising as 'p'"):
+        eqdsl.loads("optimization P(maximize = p, static = true) parameter Real p(free = true) = 1; end P;").optimize()
+
+
+def test_min_chooses_the_root_during_the_search():
+    body = """
+      parameter Real b(free = true, min = -0.01, max = 0.01) = 0.005;
+      Real H(start = 1e-7, min = 0), OH(start = 1e-7, min = 0);
+    equation
+      H*OH = 1e-14;
+      H + b = OH;"""
+    assert static("1e6*(H - 1e-3)^2", body).free["b"] == pytest.approx(1e-11 - 1e-3, rel=1e-5)
+
+
+def test_the_report_is_of_the_root_that_the_search_followed():
+    """At the optimum, the start value is nearer to the other root, p - 1."""
+    body = "parameter Real p(free = true, max = 9) = 0; Real y(start = 1.1); equation (y - p)^2 = 1;"
+    best = static("(y - 6)^2", body)
+    assert [best.free["p"], best["y"]] == pytest.approx([5, 6], rel=1e-6)
+
+
+def test_beyond_the_end_of_a_branch_the_search_goes_on_with_the_next():
+    """The lower branch of y^3 - 3 y = p ends at p = 2."""
+    body = "parameter Real p(free = true, max = 30) = -5; Real y(start = -2); equation der(y) = p + 3*y - y^3;"
+    assert static("(y - 3)^2", body).free["p"] == pytest.approx(18, rel=1e-6)
+
+
+def test_a_heat_pump_does_not_fall_on_the_root_where_liquid_is_vapour():
+    best = eqdsl.load(CASES / "design" / "HeatPump.eqm").optimize()
+    assert [best.objective, best.free["T_co"]] == pytest.approx([4.045, 327.836], rel=2e-4)
+    assert best["v_g"] > 5 * best["v_l"]
+
+
+class TestInterruption:
+    @pytest.fixture
+    def interrupted(self, monkeypatch):
+        """Sends this process a real Ctrl-C in the fourth iteration."""
+        offer = BestSoFar.offer
+
+        def offer_and_interrupt(self, *arguments):
+            offer(self, *arguments)
+            if self.iterations == 4:
+                signal.raise_signal(signal.SIGINT)
+
+        monkeypatch.setattr(BestSoFar, "offer", offer_and_interrupt)
+
+    def test_the_error_holds_the_best_point(self, interrupted, tank):
+        with pytest.raises(EqdslError, match="interrupted before an optimum was found") as caught:
+            tank.optimize(parameters={"r": 3})
+        best = caught.value.result
+        assert best.interrupted
+        assert best["V"] >= 2
+        assert 6 * math.pi ** (1 / 3) < best.objective < 2 * math.pi * 3 * 6
+
+    def test_the_command_writes_it_and_fails(self, interrupted, command):
+        Path("Tank.eqm").write_text(TANK)
+        outcome = command("optimize", "Tank.eqm", "--set", "r=3", "-o", "best.json", "--plot", "best.png")
+        written = json.loads(Path("best.json").read_text())
+        assert (outcome.status, written["interrupted"], list(written["free"])) == (1, True, ["r", "h"])
+        assert "optimum" not in outcome.out
 
 
 def test_an_optimum_on_a_kink():

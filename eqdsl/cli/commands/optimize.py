@@ -23,5 +23,7 @@ def optimize(
 ) -> None:
     """Solve an optimization class."""
     destination = job.destination(output, plot)
-    work = partial(job.load().optimize, starts=starts, seed=seed)
-    destination.deliver(lambda: work(intervals=intervals, rtol=rtol, jobs=jobs, scheduler=scheduler))
+    model = job.load()
+    work = partial(model.optimize, starts=starts, seed=seed, intervals=intervals, rtol=rtol, jobs=jobs)
+    # Only Ctrl-C leaves a result behind: the best point so far.
+    destination.deliver(lambda: work(scheduler=scheduler), on_failure="show")

@@ -1,114 +1,119 @@
-"""Fits a model's parameters to data by least squares, and says how well the data fixes them."""
+"""Fits a model's parameters to measurements by least squares, and says how well they are then known."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-import casadi
 import numpy as np
 
-from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import EqdslError, counted, listing, warn
-from eqdsl.base.quantities import number, quantity
+from eqdsl.base.arrays import SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError, Interrupted, held_warnings, listing, note
+from eqdsl.base.log import stage
+from eqdsl.base.quantities import number
 from eqdsl.compiler.case import Case
+from eqdsl.io.tables import Table
 from eqdsl.ir.model import FlatModel
-from eqdsl.solve.transient.simulate import Settings
+from eqdsl.results.simulation import Simulation
 from eqdsl.studies import parameters
-from eqdsl.studies.derivatives import silenced
-from eqdsl.studies.fit import measurements
-from eqdsl.studies.fit.fit_report import Fit
-from eqdsl.studies.fit.least_squares import SINGULAR, Estimate, Spectrum, Squares
+from eqdsl.studies.fit import doubts
+from eqdsl.studies.fit.experiments import Measurements
+from eqdsl.studies.fit.least_squares import Estimate, LeastSquares
+from eqdsl.studies.fit.prediction import Prediction, Wanted, predict
+from eqdsl.studies.fit.reading import Request, read_measurements
+from eqdsl.studies.fit.response import AtSteadyState, OverTime
+from eqdsl.studies.fit.uncertainty import Uncertainty
 
-__all__ = ["Fit", "fit"]
-
-INSEPARABLE = 0.01  # a singular value: for two parameters, a correlation of 0.9999
+DISAGREEMENT = 100  # between the search and the ordinary solvers, in changes that are too small to matter
 
 
-def fit(
-    case: Case,
-    data: Any,
-    free: Sequence[str],
-    *,
-    steady: bool = False,
-    weights: Mapping[str, Any] | None = None,
-    settings: Settings | None = None,
-) -> Fit:
-    flat, symbols = case.flat, parameters.chosen(case, free)
-    if not len(symbols):
+@dataclass(frozen=True, eq=False)
+class FitOutcome:
+    """The numbers that a fit gives. Its tables and plots are in report/fit.py."""
+
+    flat: FlatModel
+    symbols: SymbolIds  # the free parameters
+    start: Values
+    best: Values
+    binding_sides: Values  # -1 on its min, 1 on its max, else 0
+    uncertainty: Uncertainty
+    measurements: Measurements
+    cells: Values  # the model's value for each cell of the measurements
+    runs: list[Simulation]  # of each experiment; none at steady state
+    predictions: list[Prediction]
+
+
+def fit(case: Case, tables: Sequence[Table], request: Request, predicted: Sequence[str] = ()) -> FitOutcome:
+    flat = case.flat
+    free = request.free
+    if not len(free):
         raise EqdslError("there is no parameter to fit", flat.span, "name one with --free")
-    data = measurements.read(case, data, symbols, steady, weights or {}, settings or Settings())
-    lower, upper = parameters.bounds(case, symbols, np.append(symbols, data.conditions.symbols))
-    start = np.clip(np.nan_to_num(case.values[symbols]), lower, upper)
-    case = case.with_values(symbols, start)
+    wanted = Wanted.of(flat, predicted, request.is_steady, request.settings.stop_time)
+    with stage("reading the measurements"):
+        measurements = read_measurements(case, tables, request)
+    conditions = [experiment.conditions.symbols for experiment in measurements.experiments]
+    bounds = parameters.bounds(case, free, join([free, *conditions]))
+    start = np.clip(np.nan_to_num(case.values[free]), *bounds)
+    case = case.with_values(free, start)
 
-    p = casadi.MX.sym("p", len(symbols))
-    model = casadi.Function("weighted", [p], [data.weighted(data.function(case, symbols)(p))])
-    squares = Squares(model, data.weighted(data.measured.values), start, lower, upper)
-    if not np.isfinite(squares.residuals(start)).all():
-        with silenced():
-            data.solve(case)
-        raise EqdslError("the model has no value at the start", flat.span, "start elsewhere, with --set")
-    best = squares.minimise()
-    if not best.converged:
-        values = listing([f"{flat.name_of(s)} = {number(x)}" for s, x in zip(symbols, best.p, strict=True)])
+    with stage("building the functions"):
+        response = (AtSteadyState if request.is_steady else OverTime)(case, free, measurements)
+    squares = LeastSquares(
+        lambda p: measurements.weighted(response.cells(p)),
+        lambda p: measurements.weighted(response.jacobian(p)),
+        measurements.weighted(measurements.measured.values),
+        start,
+        bounds,
+    )
+    with stage("fitting"):
+        best = _minimum(squares, response)
+    with stage("checking"):
+        cells = _checked_cells(squares, response, best)
+
+    sides = squares.binding_sides(best)
+    residuals = measurements.weighted(cells) - squares.target
+    uncertainty = Uncertainty(squares.spectrum(best), float(residuals @ residuals), measurements.count)
+    doubts.warn_of_bounds(flat, free, best.parameters, sides)
+    doubts.warn_of_ambiguity(flat, free, uncertainty)
+    doubts.warn_of_misfit(flat, measurements, cells)
+    predictions = predict(response, best.parameters, uncertainty, wanted)
+    return FitOutcome(
+        flat, free, start, best.parameters, sides, uncertainty, measurements, cells, response.runs, predictions
+    )
+
+
+def _described(response: OverTime | AtSteadyState, p: Values) -> str:
+    return listing(parameters.setting_texts(response.case.flat, response.free, p))
+
+
+def _minimum(squares: LeastSquares, response: OverTime | AtSteadyState) -> Estimate:
+    span = response.case.flat.span
+    if not np.isfinite(squares.residuals(squares.start)).all():
+        with held_warnings():
+            response.checked_cells(squares.start)  # for an error that names the cause
+        raise EqdslError("the model has no value at the start", span, "start elsewhere, with --set")
+    try:
+        best = squares.minimise()
+    except (KeyboardInterrupt, Interrupted):
+        where = _described(response, squares.best_so_far)
+        raise Interrupted(f"interrupted before the fit was finished; the best values so far are {where}") from None
+    if not best.has_converged:
         remedy = "start nearer with --set, add a min and max, or free fewer parameters"
-        raise EqdslError(f"the fit did not converge; it stopped at {values}", flat.span, remedy)
+        message = f"the fit did not converge; it stopped at {_described(response, best.parameters)}"
+        raise EqdslError(message, span, remedy)
+    return best
 
-    cells, results = data.solve(case.with_values(symbols, best.p))
-    again = data.weighted(cells) - squares.target
-    if not np.linalg.norm(again - best.residuals) <= 100 * squares.allowance(best):
-        sums = f"{number(best.distance**2)}, but solving afresh gives {number(again @ again)}"
+
+def _checked_cells(squares: LeastSquares, response: OverTime | AtSteadyState, best: Estimate) -> Values:
+    """The model at the fitted values, by the ordinary solvers. They must agree with the search."""
+    cells = response.checked_cells(best.parameters)
+    residuals = response.measurements.weighted(cells) - squares.target
+    settings = response.measurements.experiments[0].settings
+    integration_error = settings.rtol * np.linalg.norm(squares.target) if settings else 0
+    if not np.linalg.norm(residuals - best.residuals) <= DISAGREEMENT * (squares.allowance(best) + integration_error):
+        sums = f"{number(np.sum(residuals**2))}, where the search had {number(best.distance**2)}"
+        message = f"solving the model again does not confirm the fit: the sum of squares is {sums}"
         remedy = "tighten --rtol; if the model has several solutions, give it start values"
-        warn(f"the search ended at a sum of squares of {sums}", flat.span, remedy)
-    sides, spectrum = squares.binding(best), squares.spectrum(best)
-    _warn_of_bounds(flat, symbols, best.p, sides)
-    _warn_of_ambiguity(flat, symbols, spectrum)
-    _warn_of_misfit(flat, data, cells)
-    return Fit(flat, symbols, start, best.p, *_uncertainty(best, spectrum), sides, data, cells, results)
-
-
-def _warn_of_misfit(flat: FlatModel, data: measurements.Measurements, cells: Array) -> None:
-    """Missing a column by more than its own values is seldom the parameters' fault."""
-    for symbol, measured, model, weights in zip(
-        data.measured.symbols, data.measured.values, cells, data.weights, strict=True
-    ):
-        used = weights > 0
-        if used.any() and np.abs(model - measured)[used].mean() > np.abs(measured[used]).max() > 0:
-            message = f"the fit misses '{flat.name_of(symbol)}' by more than its measured values"
-            warn(message, flat.variable(symbol).span, "if the column is not in SI units, name them: T [degC]")
-
-
-def _warn_of_bounds(flat: FlatModel, symbols: Array, p: Array, sides: Array) -> None:
-    for index in np.flatnonzero(sides):
-        symbol, bound = symbols[index], "max" if sides[index] > 0 else "min"
-        message = f"'{flat.name_of(symbol)}' ends on its {bound}, {quantity(p[index], flat.variable(symbol))}"
-        remedy = "its standard error is only a rough guide; widen the bound, or leave the parameter fixed"
-        warn(message, parameters.bound_span(flat, symbol, bound), remedy)
-
-
-def _warn_of_ambiguity(flat: FlatModel, symbols: Array, spectrum: Spectrum) -> None:
-    def names(marked: Array) -> str:
-        return listing([f"'{flat.name_of(symbol)}'" for symbol in symbols[marked]])
-
-    if (idle := spectrum.idle).any():
-        remedy = "measure something that it affects, or start it elsewhere"
-        warn(f"the data says nothing about {names(idle)}", flat.variable(symbols[idle][0]).span, remedy)
-    if (entangled := spectrum.involved(INSEPARABLE, 0.1) & ~idle).any():
-        degree = "cannot" if spectrum.undetermined[entangled].any() else "can hardly"
-        message = f"{names(entangled)} {degree} be told apart: other values fit the data as well"
-        warn(message, flat.variable(symbols[entangled][0]).span, "fix one, or add data that separates them")
-
-
-def _uncertainty(best: Estimate, spectrum: Spectrum) -> tuple[Array, Array]:
-    """Standard errors and correlations, from s^2 (J'J)^-1 over the directions that the data fixes."""
-    (count, size), known = best.slopes.shape, spectrum.values > SINGULAR
-    inverse = (spectrum.directions[known].T / spectrum.values[known] ** 2) @ spectrum.directions[known]
-    spare = count - known.sum()
-    if spare <= 0:
-        message = f"{counted(count, 'measurement')} for {counted(size, 'parameter')} leave no standard errors"
-        warn(message, None, "add data to learn how well the parameters are known")
-    deviation = best.distance / np.sqrt(spare) if spare > 0 else np.nan
-    spread = np.where(spectrum.undetermined, np.nan, np.sqrt(np.diag(inverse)))
-    errors = np.where(spectrum.undetermined, np.inf, deviation * spread / best.lengths)
-    return errors, inverse / np.outer(spread, spread)
+        ending = note(f"the search ended at {_described(response, best.parameters)}")
+        raise EqdslError(message, response.case.flat.span, remedy, [ending])
+    return cells

@@ -1,164 +1,222 @@
-"""Minimises a sum of squares within bounds, from starts that may be zero or far off."""
+"""Minimises a sum of squares within bounds, from starts that may be zero or far off.
+
+The steps are SciPy's trust-region reflective method (M. A. Branch, T. F. Coleman and Y. Li, SIAM Journal on
+Scientific Computing 21, 1999). This file scales it, decides when it has arrived, and starts it again where it has
+ended on a plateau.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
 from typing import NamedTuple
 
-import casadi
 import numpy as np
 
-from eqdsl.base.arrays import Array
-from eqdsl.studies.derivatives import evaluate, jacobian
+from eqdsl.base.arrays import Mask, Values
+from eqdsl.base.log import logger
+from eqdsl.studies.fit.uncertainty import SINGULAR, Spectrum
 
-MAX_ROUNDS = 5  # and one more for each parameter that has no slope at first
+MAX_ROUNDS = 5  # and one more for each parameter that has no derivative at first
 MAX_EVALUATIONS = 300  # in one round
-NOISE = 1e-7  # of a model's values
-SINGULAR = 1e-6  # a singular value of the Jacobian, its columns scaled to length one
-RETRIES = (1e-2, 1e2, 1e-5)  # factors on the start of parameters that the search left undetermined
+NOISE = 1e-7  # of a model's values, as a share of their size
+NEGLIGIBLE = 1e-4  # a change in the residuals, as a share of their norm
+LAST_STEP = 1e-3  # in standard errors: from this near, one Gauss-Newton step ends the search
+RETRY_FACTORS = (1e-2, 1e2, 1e-5)  # on the start of parameters that the search left undetermined
 
 
 class Estimate(NamedTuple):
-    p: Array
-    residuals: Array
-    slopes: Array
-    converged: bool = False
+    parameters: Values
+    residuals: Values
+    jacobian: Values
+    has_converged: bool = False
 
     @property
     def distance(self) -> float:
+        """The root of the sum of squares."""
         return float(np.linalg.norm(self.residuals))
 
     @property
-    def lengths(self) -> Array:
-        return np.linalg.norm(self.slopes, axis=0)
+    def column_norms(self) -> Values:
+        """How strongly each parameter acts on the residuals."""
+        return np.linalg.norm(self.jacobian, axis=0)
 
 
-class Spectrum(NamedTuple):
-    """The singular values and vectors of the Jacobian, its columns scaled to length one."""
+class _Arrived(Exception):
+    """Ends SciPy's search, whose own tests would go on into the noise of an integrator."""
 
-    idle: Array  # parameters whose whole effect is below the noise
-    values: Array
-    directions: Array
-
-    def involved(self, threshold: float, share: float) -> Array:
-        """The parameters that have a share in the directions that are weaker than the threshold."""
-        return np.linalg.norm(self.directions[self.values <= threshold], axis=0) > share
-
-    @property
-    def undetermined(self) -> Array:
-        return self.involved(SINGULAR, 1e-3)
+    def __init__(self, estimate: Estimate) -> None:
+        self.estimate = estimate
 
 
-class Squares:
-    """The distance of `model(p)` from the target."""
+class LeastSquares:
+    """The distance of `model(p)` from the target. The model and its Jacobian are NaN where they fail."""
 
-    def __init__(self, model: casadi.Function, target: Array, start: Array, lower: Array, upper: Array) -> None:
-        self.model, self.jacobian, self.target = model, jacobian(model), target
-        self.start, self.lower, self.upper = start, lower, upper
+    def __init__(
+        self,
+        model: Callable[[Values], Values],
+        jacobian: Callable[[Values], Values],
+        target: Values,
+        start: Values,
+        bounds: tuple[Values, Values],
+    ) -> None:
+        self._model = _remembering(model)
+        self._jacobian = _remembering(jacobian)
+        self.target = target
+        self.start = start
+        self.lower, self.upper = bounds
         self.sizes = np.where(start == 0, 1, start)
         self.noise = NOISE * float(np.linalg.norm(target))
+        self.best_so_far = start
+        self._least_sum = np.inf
 
-    def residuals(self, p: Array) -> Array:
-        return evaluate(self.model, p).ravel() - self.target
+    def residuals(self, p: Values) -> Values:
+        residuals = self._model(p) - self.target
+        sum_of_squares = float(residuals @ residuals)
+        if sum_of_squares < self._least_sum:
+            self._least_sum = sum_of_squares
+            self.best_so_far = p
+        return residuals
 
-    def slopes(self, p: Array) -> Array:
-        """On a bound a slope may be infinite, like a square root's; then the one just inside will do."""
-        slopes = evaluate(self.jacobian, p)
-        if not np.isfinite(slopes).all():
+    def at(self, p: Values) -> Estimate:
+        jacobian = self._jacobian(p)
+        if not np.isfinite(jacobian).all():
+            # On a bound a derivative may be infinite, like a square root's. The one just inside will do.
             step = 1e-8 * np.where(p == 0, 1, abs(p))
-            slopes = evaluate(self.jacobian, np.where(p + step < self.upper, p + step, p - step))
-        return slopes
-
-    def at(self, p: Array) -> Estimate:
-        return Estimate(p, self.residuals(p), self.slopes(p))
+            jacobian = self._jacobian(np.where(p + step < self.upper, p + step, p - step))
+        return Estimate(p, self.residuals(p), jacobian)
 
     def allowance(self, estimate: Estimate) -> float:
         """A change in the residuals that is too small to matter."""
-        return 1e-4 * estimate.distance + self.noise
+        return NEGLIGIBLE * estimate.distance + self.noise
+
+    def spectrum(self, estimate: Estimate) -> Spectrum:
+        effects = estimate.column_norms * np.maximum(abs(estimate.parameters), abs(self.sizes))
+        return Spectrum.of(estimate.jacobian, is_idle=effects <= 0.1 * self.noise)
+
+    def binding_sides(self, estimate: Estimate) -> Values:
+        """1 for a parameter that its max holds back, -1 for its min, else 0."""
+        downhill = -estimate.jacobian.T @ estimate.residuals
+        room = np.where(downhill > 0, self.upper - estimate.parameters, estimate.parameters - self.lower)
+        negligible_step = self.allowance(estimate) / np.maximum(estimate.column_norms, 1e-100)
+        is_near = room < np.minimum(negligible_step, 1e-3 * abs(self.sizes))
+        return np.where(is_near, np.sign(downhill), 0)
 
     def minimise(self) -> Estimate:
         """A search can end on a plateau, as when a rate is far too high or two factors are both zero."""
         best = self._descend(self.start)
-        for factor in RETRIES:
-            doubtful = self.spectrum(best).undetermined if best.converged else np.ones(len(best.p), bool)
-            if not doubtful.any() or best.distance <= self.noise:
+        for factor in RETRY_FACTORS:
+            is_doubtful = np.ones(len(self.start), bool)
+            if best.has_converged:
+                is_doubtful = self.spectrum(best).is_undetermined
+            if not is_doubtful.any() or best.distance <= self.noise:
                 break
-            other = self._descend(
-                np.clip(self.start + doubtful * (factor * self.sizes - self.start), self.lower, self.upper)
-            )
-            margin = self.allowance(best) * (1 if best.converged else -1)
-            if other.converged and not other.distance >= best.distance - margin:
+            logger.info("fitting again, with %d parameters at %g times their start", is_doubtful.sum(), factor)
+            start = np.where(is_doubtful, factor * self.sizes, self.start)
+            other = self._descend(np.clip(start, self.lower, self.upper))
+            if self._is_better(other, best):
                 best = other
-        return self._snapped(best)
+        return self._on_bounds(best) if best.has_converged else best
 
-    def _descend(self, start: Array) -> Estimate:
-        """Rounds of a trust-region method, each scaled anew, until one ends at a minimum."""
+    def _is_better(self, other: Estimate, best: Estimate) -> bool:
+        if not other.has_converged:
+            return False
+        if best.has_converged:
+            return other.distance < best.distance - self.allowance(best)
+        return not other.distance >= best.distance + self.allowance(best)
+
+    def _descend(self, start: Values) -> Estimate:
+        """Rounds of the trust-region method, each scaled anew, until one ends at a minimum."""
         best = self.at(start)
-        for round in range(MAX_ROUNDS + int((best.lengths == 0).sum())):
-            if not np.isfinite(best.distance + best.lengths.sum()):
+        for number in range(MAX_ROUNDS + int((best.column_norms == 0).sum())):
+            if not np.isfinite(best.distance + best.column_norms.sum()):
                 break
-            before, best = best, self._round(best, cautious=round % 2 == 0)
-            # At a kink the slopes promise a gain that no step delivers, so an idle round also ends it.
-            is_stuck = best.converged and round > 1 and before.distance - best.distance < self.noise
-            if np.isfinite(best.lengths).all() and (is_stuck or self._is_stationary(best)):
-                return best._replace(converged=True)
-        return best._replace(converged=False)
+            before = best
+            best = self._round(before, is_cautious=number % 2 == 0)
+            logger.info("sum of squares %g after round %d", best.distance**2, number + 1)
+            if not np.isfinite(best.column_norms).all():
+                break
+            # At a kink the derivatives promise a gain that no step delivers, so an idle round also ends it.
+            was_idle = best.has_converged and number > 1 and before.distance - best.distance < self.noise
+            gain = self._gauss_newton(best)[1]
+            if was_idle or gain <= self.allowance(best):
+                return best._replace(has_converged=True)
+        return best._replace(has_converged=False)
 
-    def _round(self, start: Estimate, cautious: bool) -> Estimate:
-        """A parameter without a slope has no scale either, and waits until the others give it one."""
+    def _round(self, start: Estimate, is_cautious: bool) -> Estimate:
+        """A parameter without a derivative has no scale either, and waits until the others give it one."""
         from scipy.optimize import least_squares
 
-        moving, size = start.lengths > 0, start.distance
-        if size == 0 or not moving.any():
+        moves = start.column_norms > 0
+        if start.distance == 0 or not moves.any():
             return start
-        # The unit of a parameter is the step that would remove the residual, or at most its own size.
-        p, lower, upper = start.p[moving], self.lower[moving], self.upper[moving]
-        unit = np.minimum(size / start.lengths[moving], np.where(cautious & (p != 0), abs(p), np.inf))
+        # The unit of a parameter is the step that would remove the residuals; if cautious, at most its own size.
+        first = start.parameters[moves]
+        unit = start.distance / start.column_norms[moves]
+        if is_cautious:
+            unit = np.where(first == 0, unit, np.minimum(unit, abs(first)))
 
-        def point(z: Array) -> Array:  # z starts at one, since scipy's first step is as long as z
-            whole = start.p.copy()
-            whole[moving] = np.clip(p + (z - 1) * unit, lower, upper)
-            return whole
+        def parameters(z: Values) -> Values:
+            """z starts at one, since SciPy's first step is as long as z."""
+            p = start.parameters.copy()
+            p[moves] = first + (z - 1) * unit
+            return np.clip(p, self.lower, self.upper)
 
-        with np.errstate(all="ignore"):
-            found = least_squares(
-                lambda z: self.residuals(point(z)) / size,
-                np.ones(len(unit)),
-                lambda z: np.nan_to_num(self.slopes(point(z))[:, moving], posinf=0, neginf=0) * unit / size,
-                (np.minimum(1 + (lower - p) / unit, 1 - 1e-9), np.maximum(1 + (upper - p) / unit, 1 + 1e-9)),
-                x_scale=1.0,
-                ftol=1e-12,
-                xtol=1e-12,
-                gtol=1e-14,
-                max_nfev=MAX_EVALUATIONS,
-            )
-        return self.at(point(found.x))._replace(converged=found.status > 0)
+        def scaled_residuals(z: Values) -> Values:
+            return self.residuals(parameters(z)) / start.distance
 
-    def binding(self, estimate: Estimate) -> Array:
-        """1 for a parameter that its max holds back, -1 for its min, else 0."""
-        pull = -estimate.slopes.T @ estimate.residuals
-        room = np.where(pull > 0, self.upper - estimate.p, estimate.p - self.lower)
-        is_near = room < np.minimum(
-            self.allowance(estimate) / np.maximum(estimate.lengths, 1e-100), 1e-3 * abs(self.sizes)
-        )
-        return np.where(is_near, np.sign(pull), 0)
+        def scaled_jacobian(z: Values) -> Values:
+            estimate = self.at(parameters(z))
+            self._stop_if_near(estimate)
+            return np.nan_to_num(estimate.jacobian[:, moves], posinf=0, neginf=0) * unit / start.distance
 
-    def _snapped(self, estimate: Estimate) -> Estimate:
+        lower = np.minimum(1 + (self.lower[moves] - first) / unit, 1 - 1e-9)
+        upper = np.maximum(1 + (self.upper[moves] - first) / unit, 1 + 1e-9)
+        tolerances = {"ftol": 1e-12, "xtol": 1e-12, "gtol": 1e-14, "max_nfev": MAX_EVALUATIONS}
+        try:
+            with np.errstate(all="ignore"):
+                found = least_squares(
+                    scaled_residuals, np.ones(len(unit)), scaled_jacobian, (lower, upper), x_scale=1.0, **tolerances
+                )
+        except _Arrived as arrival:
+            return arrival.estimate
+        return self.at(parameters(found.x))._replace(has_converged=found.status > 0)
+
+    def _stop_if_near(self, estimate: Estimate) -> None:
+        if not np.isfinite(estimate.jacobian).all():
+            return
+        step, gain = self._gauss_newton(estimate)
+        deviation = estimate.distance / np.sqrt(len(self.target))
+        if gain > LAST_STEP * max(deviation, self.noise):
+            return
+        p = np.clip(estimate.parameters + step, self.lower, self.upper)
+        last = estimate._replace(parameters=p, residuals=self.residuals(p))
+        if last.distance <= estimate.distance:
+            estimate = last
+        raise _Arrived(estimate._replace(has_converged=True))
+
+    def _gauss_newton(self, estimate: Estimate) -> tuple[Values, float]:
+        """The step of the parameters that no bound holds, and how far it would move the residuals."""
+        norms = estimate.column_norms
+        is_loose: Mask = (self.binding_sides(estimate) == 0) & (norms > 0)
+        jacobian = estimate.jacobian[:, is_loose] / norms[is_loose]
+        scaled_step = np.linalg.lstsq(jacobian, -estimate.residuals, rcond=SINGULAR)[0]
+        step = np.zeros(len(norms))
+        step[is_loose] = scaled_step / norms[is_loose]
+        return step, float(np.linalg.norm(jacobian @ scaled_step))
+
+    def _on_bounds(self, estimate: Estimate) -> Estimate:
         """With the parameters that bind exactly on their bounds, which the method only approaches."""
-        sides = self.binding(estimate) if estimate.converged else 0 * estimate.p
-        p = np.where(sides > 0, self.upper, np.where(sides < 0, self.lower, estimate.p))
-        snapped = estimate._replace(p=p, residuals=self.residuals(p))
-        return snapped if snapped.distance <= estimate.distance + 1e-3 * self.noise else estimate
+        sides = self.binding_sides(estimate)
+        if not sides.any():
+            return estimate
+        p = np.select([sides > 0, sides < 0], [self.upper, self.lower], estimate.parameters)
+        moved = estimate._replace(parameters=p, residuals=self.residuals(p))
+        p = np.clip(p + self._gauss_newton(moved)[0], self.lower, self.upper)
+        moved = estimate._replace(parameters=p, residuals=self.residuals(p))
+        return moved if moved.distance <= estimate.distance + 1e-3 * self.noise else estimate
 
-    def _is_stationary(self, estimate: Estimate) -> bool:
-        """Whether a Gauss-Newton step in the parameters that are not held would change nothing."""
-        loose = (self.binding(estimate) == 0) & (estimate.lengths > 0)
-        slopes = estimate.slopes[:, loose] / estimate.lengths[loose]
-        step = np.linalg.lstsq(slopes, estimate.residuals, rcond=SINGULAR)[0]
-        return bool(np.linalg.norm(slopes @ step) <= self.allowance(estimate))
 
-    def spectrum(self, estimate: Estimate) -> Spectrum:
-        # A parameter without effect can still have slopes of rounding noise, which scaling would blow up.
-        idle = estimate.lengths * np.maximum(abs(estimate.p), abs(self.sizes)) <= 0.1 * self.noise
-        slopes = estimate.slopes / np.where(idle, np.inf, estimate.lengths)
-        padded = np.vstack([slopes, np.zeros((len(idle), len(idle)))])
-        return Spectrum(idle, *np.linalg.svd(padded, full_matrices=False)[1:])
+def _remembering(function: Callable[[Values], Values]) -> Callable[[Values], Values]:
+    remembered = lru_cache(2)(lambda key: function(np.frombuffer(key)))
+    return lambda p: remembered(p.tobytes())

@@ -1,46 +1,41 @@
-"""Solves an optimization class: searches from each start, then checks the best answer independently."""
+"""Solves an optimization class.
+
+1. A search runs from each start (`candidates.py`).
+2. The model is solved at the best candidate by the ordinary solvers, starting from the search's own solution.
+3. If that trial differs from the search or breaks a constraint, the problem is tightened (`check.py`), and the
+   search goes on from there.
+
+Only a candidate that passes is an optimum. Anything else is an error.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
-from typing import NamedTuple
 
-import casadi
 import numpy as np
 
-from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import EqdslError, Interrupted, listing, warn
-from eqdsl.base.quantities import number, quantity
+from eqdsl.base.arrays import Values
+from eqdsl.base.diagnostics import EqdslError, Interrupted, counted, issue_warning, warn
+from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
-from eqdsl.results.simulation import Result
-from eqdsl.solve.symbolic.functions import steady_function
-from eqdsl.studies.derivatives import silenced
-from eqdsl.studies.executors import run_tasks
-from eqdsl.studies.optimize import constraints as limits
-from eqdsl.studies.optimize import starts as starting
-from eqdsl.studies.optimize.failures import choice_text, failure, with_note
-from eqdsl.studies.optimize.optimum import Optimum
-from eqdsl.studies.optimize.problem import Problem, Transcription
-from eqdsl.studies.optimize.replay import Replay, replay, try_replay
-from eqdsl.studies.optimize.search import Search, Solution, least_violation
-from eqdsl.studies.runs import warn_if_simultaneous
+from eqdsl.studies import parameters
+from eqdsl.studies.optimize import check
+from eqdsl.studies.optimize.candidates import (
+    BestSoFar,
+    Candidate,
+    jumps_between_whole_numbers,
+    search_from_all,
+)
+from eqdsl.studies.optimize.failures import check_failure, search_failure, with_note
+from eqdsl.studies.optimize.optimum import DesignOutcome
+from eqdsl.studies.optimize.problem import DesignProblem
+from eqdsl.studies.optimize.starts import own_start, spread_starts, warm_start
+from eqdsl.studies.optimize.trial import Trial, solve_at, try_solve_at
 
-__all__ = ["Optimum", "optimize"]
-
-SPARE_STARTS = 8  # tried if the model fails at its own
-MAX_EXACT = 100  # free parameters whose dense Hessian is worth computing
-MAX_REFINEMENT = 9  # pieces in an interval, unless the whole grid then still has fewer than FINE
-FINE = 300
-AGREEMENT = 1e-4  # between the search and the replay, as a share of a value's scale
-PATH_AGREEMENT = 1e-3
-
-
-class Outcome(NamedTuple):
-    start: Array
-    solution: Solution
-    owners: Array
-    method: str
+SPARE_STARTS = 8  # are tried if the model fails at its own
+MAX_SEARCHES = 12  # each of a tighter problem
+SEARCHES_PER_GRID = 3  # of collocation with more and more peaks, before its grid is refined too
+KEEP_AWAY = "add a constraint, or a min or max, that keeps the search where the model is valid"
 
 
 def optimize(
@@ -52,195 +47,184 @@ def optimize(
     scheduler: str | None = None,
     seed: int = 0,
     rtol: float | None = None,
-    guess: Optimum | None = None,
-) -> Optimum:
+    guess: DesignOutcome | None = None,
+) -> DesignOutcome:
+    """Ctrl-C raises `Interrupted`, whose `result` is the best point so far. `guess` is an earlier optimum."""
     if starts < 1:
         raise EqdslError(f"the number of starts is {starts}", None, "give 1 or more")
-    problem = Problem.of(case, intervals, rtol)
-    start = starting.own_start(problem)
+    problem = DesignProblem.of(case, intervals, rtol)
+    start = own_start(problem)
     if guess is not None:
-        start = starting.warm_start(problem, start, guess.free, guess.controls)
-    start, before = _workable(problem, start, seed)
-    problem = replace(problem, case=problem.case_at(start))
-    choices = [start, *starting.spread(problem, start, starts - 1, seed)]
-    while True:
-        outcomes = _search_all(problem, choices, jobs, scheduler)
-        best = min(outcomes, key=_rank)
-        choice = best.solution.x[: len(start)]
-        if more := _ranges_left(problem, choice):
-            problem = replace(problem, limits=problem.limits + more)
-        elif best.solution.status == "solved":
-            break
-        else:
-            raise failure(problem, *best[:3])
-    best, after = _refined(problem, best)
-    _warn_of_doubts(best, after)
-    objectives = [o.solution.values[0] if o.solution.status == "solved" else np.nan for o in outcomes]
-    objectives += [np.nan] * (starts - len(outcomes))
-    return Optimum(after.problem, start, before, after, best.solution, best.owners, best.method, objectives)
+        start = warm_start(problem, start, guess.free, guess.controls)
+    try:
+        start, before = _workable_start(problem, start, seed)
+    except Interrupted:
+        raise KeyboardInterrupt from None
+
+    study = _Study(replace(problem, case=problem.case_at(start)), start, before)
+    try:
+        return study.run([start, *spread_starts(problem, start, starts - 1, seed)], jobs, scheduler)
+    except (KeyboardInterrupt, Interrupted):
+        raise study.interruption() from None
 
 
-def _workable(problem: Problem, start: Array, seed: int) -> tuple[Array, Replay | None]:
+def _workable_start(problem: DesignProblem, start: Values, seed: int) -> tuple[Values, Trial | None]:
     """The start, or another if the model fails there. Collocation needs no simulation to begin."""
-    before = try_replay(problem, start)
-    if before is None and not _collocates(problem):
-        for other in starting.spread(problem, start, SPARE_STARTS, seed):
-            if before := try_replay(problem, other):
-                message = f"the model fails at the start, so the search began at {choice_text(problem, other)}"
+    before = try_solve_at(problem, start)
+    if before is None and not problem.is_collocated:
+        for other in spread_starts(problem, start, SPARE_STARTS, seed):
+            before = try_solve_at(problem, other)
+            if before:
+                message = f"the model fails at the start, so the search began at {problem.describe(other)}"
                 warn(message, problem.design.span, "choose a start with --set or initialGuess")
                 return other, before
+        if problem.design.static:
+            _explained_trial(problem, start, None, "at the start of the search", "")
     return start, before
 
 
-def _collocates(problem: Problem) -> bool:
-    return len(problem.controls) > 0 and not problem.flat.has_events
+class _Study:
+    def __init__(self, problem: DesignProblem, start: Values, before: Trial | None) -> None:
+        self.problem = problem  # it is replaced whenever it is tightened
+        self.start = start
+        self.before = before
+        self.best_so_far = BestSoFar(start)
 
-
-def transcribe(problem: Problem) -> Transcription:
-    with silenced():
-        if problem.design.static:
-            return _static(problem)
-        from eqdsl.studies.optimize import collocation, shooting
-
-        return collocation.transcribe(problem) if _collocates(problem) else shooting.transcribe(problem)
-
-
-def _static(problem: Problem) -> Transcription:
-    """Every iterate is a steady state, so the search needs no guesses for the model's own variables."""
-    x = casadi.MX.sym("x", len(problem.free))
-    rows = problem.rows(steady_function(problem.case, problem.free, problem.outputs)(x), np.array([0]))
-    function = casadi.Function("static", [x], [rows.values])
-    return Transcription(problem.program(function, rows, len(problem.free) <= MAX_EXACT), "at steady state")
-
-
-def _search_all(problem: Problem, choices: list[Array], jobs: int, scheduler: str | None) -> list[Outcome]:
-    """Each task takes a share of the starts, since building the program can cost more than a search."""
-    count = len(choices) if scheduler else max(1, min(jobs, len(choices)))
-    shares = np.array_split(np.array(choices), count)
-    # A worker has its own case, and the rest of the problem is sent to it.
-    rest = {"free": problem.free, "controls": problem.controls, "limits": problem.limits}
-    work = partial(_search_share, rest | {"intervals": problem.intervals, "rtol": problem.rtol}, choices[0])
-    found = dict(run_tasks(work, problem.case, shares, jobs, scheduler))
-    outcomes = [o for index in range(count) if not isinstance(found[index], EqdslError) for o in found[index]]
-    if not outcomes:
-        raise with_note(found[0], f"at the start of the search, {choice_text(problem, choices[0])}")
-    return outcomes
-
-
-def _search_share(fields: dict, base: Array, case: Case, choices: Array) -> list[Outcome]:
-    assert case.flat.design
-    problem = Problem(case, case.flat.design, **fields)
-    return _search(replace(problem, case=problem.case_at(base)), list(choices))
-
-
-def _search(problem: Problem, choices: list[Array]) -> list[Outcome]:
-    program, method, completed = transcribe(problem)
-    search, outcomes = Search(program), []
-    for choice in choices:
-        x = completed(choice)
-        found = search.run(x)
-        if found.status in ("stalled", "unbounded") and program.exact and len(x) == len(choice):
-            other = Search(replace(program, exact=False)).run(x)  # quasi-Newton steps cope better with a kink
-            found = other if other.status == "solved" else found
-        if found.status in ("stalled", "infeasible"):
-            found = _recovered(search, found)
-        for other_start in starting.longer(problem, choice) if found.status in ("stalled", "infeasible") else ():
-            if (other := search.run(completed(other_start))).status == "solved":
-                found = other
+    def run(self, starts: list[Values], jobs: int, scheduler: str | None) -> DesignOutcome:
+        self._watch_first_peaks()
+        iterates: list[Values] = []
+        for attempt in range(1, MAX_SEARCHES + 1):
+            candidates = self._search(starts, jobs, scheduler)
+            best = min(filter(None, candidates), key=lambda candidate: candidate.rank)
+            iterates += best.solution.iterates
+            with stage("checking"):
+                trial = try_solve_at(self.problem, best.choice, best.steady_state)
+            if attempt == MAX_SEARCHES or not self._tighten(self._tighter(best, trial, attempt)):
                 break
-        outcomes.append(Outcome(choice, found, program.owners, method))
-    return outcomes
+            starts = [
+                found.choice if found and found.solution.is_solved else start
+                for found, start in zip(candidates, starts, strict=True)
+            ]
+
+        best = replace(best, solution=replace(best.solution, iterates=iterates))
+        trial = self._confirmed(best, trial)
+        objectives = [
+            self.problem.direction * found.solution.objective if found and found.solution.is_solved else np.nan
+            for found in candidates
+        ]
+        return DesignOutcome(self.start, self.before, trial, best, len(iterates), objectives)
+
+    def _watch_first_peaks(self) -> None:
+        """A grid that misses a short pulse altogether would leave the first search without any limit."""
+        problem = self.problem
+        if self.before and problem.has_path_constraints and not problem.is_collocated:
+            paths = [constraint for constraint in problem.constraints if constraint.along_path]
+            paths = [constraint for constraint in paths if not constraint.is_equality]
+            self._tighten(check.with_peaks(problem, self.before, paths))
+
+    def _search(self, starts: list[Values], jobs: int, scheduler: str | None) -> list[Candidate | None]:
+        """Nothing for a start at which the model fails."""
+        steady_state = self.before.steady_state if self.before else None
+        try:
+            outcomes = search_from_all(self.problem, steady_state, starts, jobs, scheduler, self.best_so_far)
+            errors = [outcome for outcome in outcomes if isinstance(outcome, EqdslError)]
+            if len(errors) == len(starts):
+                raise errors[0]
+        except Interrupted:
+            raise
+        except EqdslError as error:
+            raise with_note(error, f"at the start of the search, {self.problem.describe(starts[0])}") from None
+        return [outcome if isinstance(outcome, Candidate) else None for outcome in outcomes]
+
+    def _tighten(self, tighter: DesignProblem | None) -> bool:
+        if tighter is not None:
+            self.problem = tighter
+            self.best_so_far.forget_rank()
+        return tighter is not None
+
+    def _tighter(self, candidate: Candidate, trial: Trial | None, attempt: int) -> DesignProblem | None:
+        """Nothing if the trial agrees with the candidate, or if nothing more can be done."""
+        problem = self.problem
+        if trial is None:
+            return check.with_finer_grid(problem) if candidate.solution.is_solved else None
+        # Also a search that failed may only lack this constraint.
+        with_ranges = check.with_crossed_ranges(trial)
+        if with_ranges:
+            logger.info("searching again, with the min or max of a variable as a constraint")
+            return with_ranges
+        if problem.design.static or not candidate.solution.is_solved:
+            return None
+        discrepancies = check.discrepancies(candidate, trial)
+        if not discrepancies:
+            return None
+        logger.info("searching again, since %s", discrepancies[0].message)
+        peaking = [found.peaking for found in discrepancies if found.peaking]
+        finer = None
+        if len(peaking) < len(discrepancies) or attempt % SEARCHES_PER_GRID == 0:
+            finer = check.with_finer_grid(problem)
+        return check.with_peaks(finer or problem, trial, peaking) or finer
+
+    def _confirmed(self, candidate: Candidate, trial: Trial | None) -> Trial:
+        """Raises an error unless the candidate is an optimum, and warns of what is doubtful about it."""
+        problem = self.problem
+        if not candidate.solution.is_solved:
+            raise search_failure(problem, candidate)
+        trial = trial or _explained_trial(
+            problem, candidate.choice, candidate.steady_state, "where the search ended", KEEP_AWAY
+        )
+        discrepancies = check.discrepancies(candidate, trial)
+        if discrepancies:
+            raise check_failure(problem, candidate, discrepancies)
+        for warning in trial.warnings:
+            issue_warning(warning)
+        check.warn_of_loose_equalities(candidate, trial)
+        _warn_of_idle(problem, candidate)
+        _warn_of_whole_numbers(problem, candidate)
+        return trial
+
+    def interruption(self) -> Interrupted:
+        best = self.best_so_far
+        try:
+            branch = best.transcription.branch if best.transcription else None
+            trial = try_solve_at(self.problem, best.choice, branch.state_at(best.choice) if branch else None)
+        except (KeyboardInterrupt, Interrupted):  # a second Ctrl-C
+            trial = None
+        where = self.problem.describe(best.choice)
+        error = Interrupted(f"interrupted before an optimum was found; the best point so far is {where}")
+        if trial:
+            error.result = DesignOutcome(self.start, self.before, trial, None, best.iterations, [])
+        return error
 
 
-def _recovered(search: Search, failed: Solution) -> Solution:
-    """Looks for a feasible point. The search goes on from there, or else the conflict is the answer."""
-    program = search.program
-    if not (program.owners >= 0).any() or not np.isfinite(failed.values).all():
-        return replace(failed, status="stalled")
-    if (program.violations(failed.values) <= 1e-6 * failed.scales.values[1:]).all():
-        return replace(failed, status="stalled")
-    found = least_violation(program, failed)
-    if found.status != "solved":
-        return found
-    found = search.run(found.x)
-    return replace(found, status="stalled") if found.status == "infeasible" else found
-
-
-def _rank(outcome: Outcome) -> tuple[int, float]:
-    """One start that runs away for ever shows that no other has found the minimum."""
-    order = ["unbounded", "solved", "stalled", "infeasible", "overdetermined", "undefined"]
-    status, values = outcome.solution.status, outcome.solution.values
-    return order.index(status), values[0] if status == "solved" else 0
-
-
-def _ranges_left(problem: Problem, choice: Array) -> list[limits.Limit]:
-    """The min and max of variables become constraints only once crossed: a library may have thousands."""
-    symbols = limits.ranged(problem.case)
-    if not len(symbols) or not (trial := try_replay(problem, choice)):
-        return []
-    known = {limit.name for limit in problem.limits}
-    crossed = limits.exceeded(trial.case, problem.free, trial.series(symbols))
-    return [limit for limit in crossed if limit.name not in known]
-
-
-def _refined(problem: Problem, best: Outcome) -> tuple[Outcome, Replay]:
-    """Searches again on a finer grid while a simulation of the optimum disagrees with the search."""
-    size = len(best.start)
-    has_grid = _collocates(problem) or any(limit.along_path for limit in problem.limits)
-    most = max(MAX_REFINEMENT, FINE / problem.intervals)
-    while has_grid and not problem.design.static and problem.refinement < most:
-        trial = try_replay(problem, best.solution.x[:size])
-        if trial and not _disagreements(best, trial):
-            break
-        finer = replace(problem, refinement=3 * problem.refinement)
-        again = _search(finer, [best.solution.x[:size]])[0]
-        if again.solution.status != "solved":
-            break
-        path = best.solution.path + again.solution.path
-        problem, best = finer, again._replace(start=best.start, solution=replace(again.solution, path=path))
+def _explained_trial(problem: DesignProblem, choice: Values, state: Values | None, where: str, remedy: str) -> Trial:
+    """Repeats a trial that failed, to raise its error."""
     try:
-        return best, replay(problem, best.solution.x[:size])
+        return solve_at(problem, choice, state)
     except Interrupted:
         raise
     except EqdslError as error:
-        remedy = "add a constraint, or a min or max, that keeps the search where the model is valid"
-        raise with_note(error, f"at the optimum, {choice_text(problem, best.solution.x)}", remedy) from None
+        raise with_note(error, f"{where}, {problem.describe(choice)}", remedy) from None
 
 
-def _disagreements(best: Outcome, after: Replay) -> list[tuple[str, limits.Limit | None]]:
-    problem, result, sizes = after.problem, after.result, best.solution.scales.values
-    how = "simulating" if isinstance(result, Result) else "solving afresh at"
-    found: list[tuple[str, limits.Limit | None]] = []
-    objective = best.solution.values[0]
-    if not abs(after.objective - objective) <= AGREEMENT * max(abs(objective), 0.01 * sizes[0]):
-        values = f"an objective of {number(after.objective)}, where the search had {number(objective)}"
-        found.append((f"{how} the optimum gives {values}", None))
-    for index, limit in enumerate(problem.limits):
-        is_path = limit.along_path and isinstance(result, Result)
-        size = sizes[1:][best.owners == index].max()
-        swing = np.clip(np.ptp(after.sides(limit)[0]), 0.01 * size, size)
-        if not after.excess(limit) <= (PATH_AGREEMENT * swing if is_path else AGREEMENT * size):
-            left, right, column = after.closest(limit)
-            values = f"{quantity(left, limit.shown_as)} against {quantity(right, limit.shown_as)}"
-            when = f" at {number(result.time[column])} s" if is_path and isinstance(result, Result) else ""
-            found.append((f"{how} the optimum breaks this constraint{when}: {values}", limit))
-    return found
-
-
-def _warn_of_doubts(best: Outcome, after: Replay) -> None:
-    problem = after.problem
-    remedy = "the model may have several steady states; give it start values near the one you mean"
-    if isinstance(after.result, Result):
-        remedy = "use more --intervals; an unstable system also magnifies the smallest error"
-        warn_if_simultaneous(problem.flat, after.result)
-    for message, limit in _disagreements(best, after):
-        warn(message, limit.span if limit else problem.design.objective_span or problem.design.span, remedy)
-    idle = np.unique(problem.symbols[best.solution.idle[best.solution.idle < len(problem.symbols)]])
-    if len(idle):
-        names = listing([f"'{problem.flat.name_of(symbol)}'" for symbol in idle])
+def _warn_of_idle(problem: DesignProblem, candidate: Candidate) -> None:
+    idle = candidate.solution.idle
+    symbols = np.unique(problem.symbols[idle[idle < len(problem.symbols)]])
+    if symbols.size:
+        names = parameters.quoted_names(problem.flat, symbols)
         message = f"near the optimum, {names} has no effect on the objective or the constraints"
-        warn(
-            message,
-            problem.flat.variable(idle[0]).span,
-            "its value is arbitrary: fix it, or start it elsewhere",
-        )
+        warn(message, problem.flat.variable(symbols[0]).span, "its value is arbitrary: fix it, or start it elsewhere")
+
+
+def _warn_of_whole_numbers(problem: DesignProblem, candidate: Candidate) -> None:
+    tally = candidate.tally
+    if tally is None:
+        return
+    symbols = problem.symbols[problem.is_whole]
+    if tally.unresolved:
+        cause = f"{counted(tally.unresolved, 'range')} of them failed or were not reached"
+    elif not tally.tried_all and jumps_between_whole_numbers(problem):
+        cause = "the model jumps between them, and they are too many to try all"
+    else:
+        return
+    message = f"other whole numbers for {parameters.quoted_names(problem.flat, symbols)} may be better: {cause}"
+    warn(message, problem.flat.variable(symbols[0]).span, "narrow the min and max, or compare them with `eqdsl sweep`")

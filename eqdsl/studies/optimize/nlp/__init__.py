@@ -1,0 +1,1 @@
+"""Nonlinear programs and the search for their minimum. Nothing here knows about models."""
