@@ -110,3 +110,29 @@ def test_the_unstable_part_of_a_branch_is_named():
     model = load("parameter Real a = 0; Real x, v;", "der(x) = v; der(v) = 1 - x - x^3 + a*v;")
     with pytest.warns(EqdslWarning, match=r"unstable.*at a = 0.5, and at 1 other point"):
         model.sweep({"a": [-1, -0.5, 0.5, 1]}, steady=True)
+
+
+@pytest.mark.parametrize(
+    ("equation", "values", "roots"),
+    [
+        ("x^3 = a", [1, -1, 8], [1, -1, 2]),
+        ("x*abs(x) = a", [1, -4], [1, -2]),
+        ("x^2 = a", [1e12, 1e-6], [1e6, 1e-3]),
+        ("exp(x) = a", [1e-12, 1e12], np.log([1e-12, 1e12])),
+    ],
+)
+def test_a_vertical_tangent_and_a_long_step_are_no_turns(equation, values, roots):
+    sweep = load("parameter Real a = 1; Real x(start = 1);", f"{equation};").sweep({"a": values}, steady=True)
+    assert sweep["x"] == approx(roots)
+
+
+def test_a_turn_between_distant_points_is_found():
+    model = load("parameter Real a = 1; Real x(start = -5);", "x - 3*tanh(x) = a;")
+    with pytest.warns(EqdslWarning, match="turns back at a = 1.30327"):
+        assert np.sign(model.sweep({"a": [-10, 0, 10, 0]}, steady=True)["x"]).tolist() == [-1, -1, 1, 1]
+
+
+def test_a_point_at_which_the_model_is_singular_fails_alone():
+    with pytest.warns(EqdslWarning, match="1 of 3 points failed"):
+        sweep = load("parameter Real a = 1; Real x;", "a*x = 1;").sweep({"a": [1, 0, 2]}, steady=True)
+    assert sweep["x"] == approx([1, np.nan, 0.5], nan_ok=True)

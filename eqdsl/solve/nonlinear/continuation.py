@@ -17,13 +17,15 @@ import numpy as np
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.diagnostics import EqdslError, Interrupted
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
-from eqdsl.solve.nonlinear.newton import Linearisation
+from eqdsl.solve.nonlinear.newton import MAX_ITERATIONS, ROUNDING_STEP, Linearisation
 
 MIN_STEP = 1e-9  # as a share of the way
 MAX_ATTEMPTS = 1000
 KINK_STEP = 0.1  # a longer step is shortened before a kink is suspected
 KINK_ITERATIONS = 10
-SAME_SOLUTION = 1e-6
+MAX_CORRECTION = 0.2  # of a prediction, as a share of each tear's size
+RETURN_ERROR = 1e-2  # of a step that is undone, as a share of that step
+HOPS = (1e-6, 1e-3)
 VANISHING_DETERMINANT = 1e-2  # beside its size a short way before
 
 
@@ -42,6 +44,9 @@ class Reached(NamedTuple):
     values: Values  # by symbol
     root: Linearisation | None  # at those values, if there are loops
     loss: Loss | None  # None if the way was completed
+
+
+_Corrector = Callable[[Reached, float, Values, Values], bool]  # from the last point, the step, the prediction, nominals
 
 
 class Continuation:
@@ -65,21 +70,32 @@ class Continuation:
         for _ in range(MAX_ATTEMPTS):
             share = min(1.0, here.share + step)
             step = share - here.share
-            there = self._attempt(here, share, values[tears] + step * slope)
+            if step >= MIN_STEP:
+                there = self._attempt(here, share, here.values[tears] + step * slope, self._correct)
+            else:
+                there = self._hop(here)
+                if there is None:
+                    break
             if there is None:
                 step /= 4 if step < KINK_STEP else 2
-                if step < MIN_STEP:
-                    break
                 continue
-            if share == 1:
+            if there.share == 1:
                 return there
-            slope = (there.values[tears] - values[tears]) / step
-            values = there.values
+            step = there.share - here.share
+            slope = (there.values[tears] - here.values[tears]) / step
             here = there
             step = min(self.max_step, 2 * step)
         return here._replace(loss=self._cause(first, here))
 
-    def _attempt(self, here: Reached, share: float, prediction: Values) -> Reached | None:
+    def _hop(self, here: Reached) -> Reached | None:
+        """Over a singular point at which the branch goes on, such as that of m*abs(m) = dp at zero flow."""
+        for length in HOPS:
+            there = self._attempt(here, min(1.0, here.share + length), here.values[self.loops.tears], self._cross)
+            if there:
+                return there
+        return None
+
+    def _attempt(self, here: Reached, share: float, prediction: Values, correct: _Corrector) -> Reached | None:
         loops = self.loops
         roots: list[Linearisation] = []  # one for each pass of the switches
 
@@ -89,7 +105,7 @@ class Continuation:
             nominal = loops.nominal(values)
             if roots:  # a switch has changed the equations, so there is no branch to keep to
                 is_solved = loops.newton.solve(values, nominal)
-            elif self._correct(here, values, nominal, share - here.share):
+            elif correct(here, share - here.share, values, nominal):
                 is_solved = True
             else:
                 raise _TooFar
@@ -116,24 +132,36 @@ class Continuation:
             return None
         return Reached(share, values, roots[-1] if roots else None, None)
 
-    def _correct(self, here: Reached, values: Values, nominal: Values, step: float) -> bool:
-        """Across a kink no step is short enough to contract. Unlike a jump to another branch, it can be undone."""
+    def _correct(self, here: Reached, step: float, values: Values, nominal: Values) -> bool:
         newton = self.loops.newton
         tears = self.loops.tears
         if self.loops.is_linear:
             return newton.solve(values, nominal) and newton.is_regular
+        prediction = values[tears]
         if newton.correct(values, nominal):
-            return True
-        if step > KINK_STEP:
-            return False
-        values[tears] = here.values[tears]
-        if not (newton.solve(values, nominal, KINK_ITERATIONS) and newton.is_regular):
+            sizes = np.maximum(np.maximum(np.abs(values[tears]), np.abs(here.values[tears])), nominal)
+            if (np.abs(values[tears] - prediction) <= MAX_CORRECTION * sizes).all():
+                return True
+        # Across a kink, no step is short enough to contract.
+        return step <= KINK_STEP and self._solve_there_and_back(here, values, nominal, KINK_ITERATIONS)
+
+    def _cross(self, here: Reached, _: float, values: Values, nominal: Values) -> bool:
+        return self._solve_there_and_back(here, values, nominal, MAX_ITERATIONS)
+
+    def _solve_there_and_back(self, here: Reached, values: Values, nominal: Values, iterations: int) -> bool:
+        """A step along a branch can be undone. A jump to another branch cannot, since that exists on both sides."""
+        newton = self.loops.newton
+        tears = self.loops.tears
+        origin = here.values[tears]
+        values[tears] = origin
+        if not (newton.solve(values, nominal, iterations) and newton.is_regular):
             return False
         back = here.values.copy()
         back[tears] = values[tears]
-        if not newton.solve(back, nominal, KINK_ITERATIONS):
+        if not newton.solve(back, nominal, iterations):
             return False
-        return np.allclose(back[tears], here.values[tears], SAME_SOLUTION, 1e-12 * nominal)
+        allowed = RETURN_ERROR * np.abs(values[tears] - origin) + ROUNDING_STEP * np.abs(origin) + 1e-12 * nominal
+        return bool((np.abs(back[tears] - origin) <= allowed).all())
 
     def _has_same_signs(self, before: Linearisation | None, after: Linearisation) -> bool:
         """A linear loop has one root on either side of a singular point, so its sign may change."""

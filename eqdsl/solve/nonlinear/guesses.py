@@ -9,8 +9,11 @@ import numpy as np
 
 from eqdsl.base.arrays import Values, join
 from eqdsl.solve.nonlinear.factors import LARGEST_DENSE
-from eqdsl.solve.nonlinear.newton import Newton
+from eqdsl.solve.nonlinear.newton import MAX_ITERATIONS, MIN_DAMPING, ROUNDING_STEP, Newton
 
+# The damping at which a step is taken anyway, and the longest step in units of the tears' sizes
+UPHILL_RULES = ((0.02, np.inf), (1.0, 0.5))
+MOST_OF_THE_WAY = 0.9
 OFFSETS = (1e-3, 1, -1e-3, -1, 30, -30, 1e3, -1e3)  # in units of each tear's size
 SCATTER_WORK = 200  # guesses times tears
 MIN_SCATTERED = 3
@@ -25,7 +28,7 @@ MAX_EVALUATIONS = 300  # of the trust region method
 
 
 class Guesses:
-    """Several kinds of guess. All but those `nearby` lie within the tears' own `min` and `max`."""
+    """Several kinds of guess. `low` and `high` are the tears' own `min` and `max`."""
 
     def __init__(self, newton: Newton, values: Values, nominal: Values, low: Values, high: Values) -> None:
         """`values` has the first guess, and all that the loop is given."""
@@ -36,6 +39,17 @@ class Guesses:
         self.high = high
         self.first = values[newton.tears]
         self.scale = np.maximum(np.abs(self.first), nominal)
+
+    def uphill(self) -> Iterator[Values]:
+        """Where Newton's steps lead if they are taken even when they make things worse.
+
+        The damped method comes to a halt at a surface on which the Jacobian is singular. These steps can cross it.
+        """
+        for min_damping, max_step in UPHILL_RULES:
+            with np.errstate(all="ignore"):
+                root = self._iterate_uphill(min_damping, max_step)
+            if root is not None:
+                yield root
 
     def nearby(self) -> Iterator[Values]:
         """The first guess, moved by ever larger offsets. They differ between tears, which breaks symmetry."""
@@ -84,12 +98,12 @@ class Guesses:
 
     def least_squares(self) -> Iterator[Values]:
         """Where a trust region method brings the residuals lowest."""
-        from scipy.optimize import least_squares
-
         newton = self.newton
-        sizes = newton.linearise(self.values, self.nominal).row_sizes
         if len(newton.function.intermediates):
             return  # the Jacobian in the tears alone would be full
+        from scipy.optimize import least_squares
+
+        sizes = newton.linearise(self.values, self.nominal).row_sizes
 
         def residuals(point: Values) -> Values:
             return newton.function.residuals(point) / sizes
@@ -106,6 +120,30 @@ class Guesses:
         except (ValueError, np.linalg.LinAlgError):
             return
         yield best.x
+
+    def _iterate_uphill(self, min_damping: float, max_step: float) -> Values | None:
+        """No step goes more than most of the way to a bound, or to where the residuals are undefined."""
+        here = self.newton.linearise(self.values, self.nominal)
+        damping = 1.0
+        for _ in range(MAX_ITERATIONS):
+            step = here.step(here.residuals)
+            size = np.abs(step).max()
+            if not size > ROUNDING_STEP:
+                return here.point
+            lowest = here.point + MOST_OF_THE_WAY * (self.low - here.point)
+            highest = here.point + MOST_OF_THE_WAY * (self.high - here.point)
+            damping = min(1.0, 10 * damping, max_step / size)
+            while True:
+                point = np.clip(here.point - damping * step * here.scale, lowest, highest)
+                remaining = here.step(self.newton.function.residuals(point))
+                is_better = remaining @ remaining <= (1 - damping / 4) ** 2 * (step @ step)
+                if is_better or (damping <= min_damping and np.isfinite(remaining).all()):
+                    break
+                damping /= 2
+                if damping < MIN_DAMPING:
+                    return None
+            here = self.newton.at(point, self.nominal)
+        return None
 
     def _grid(self) -> Values:
         """Points that crowd around the guess, zero and the bounds, since roots may lie at any scale from those."""

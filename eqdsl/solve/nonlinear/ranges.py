@@ -18,7 +18,7 @@ class Ranges(NamedTuple):
 
     low: Values
     high: Values
-    bounded: SymbolIds  # the continuous variables that have a bound, without aliases
+    bounded: SymbolIds  # the unknowns that have a bound, without aliases
 
     def is_outside(self, values: Values, symbols: SymbolIds) -> Mask:
         own = values[symbols]
@@ -29,7 +29,7 @@ class Ranges(NamedTuple):
 
 def ranges_of(symbols: Symbols, values: Values) -> Ranges:
     low, high = symbols.bounds(values, np.arange(len(symbols)))
-    is_variable = (symbols.kind == Kind.CONTINUOUS) & (symbols.alias_of == NO_SYMBOL)
+    is_variable = np.isin(symbols.kind, (Kind.CONTINUOUS, Kind.DISCRETE)) & (symbols.alias_of == NO_SYMBOL)
     return Ranges(low, high, np.flatnonzero(is_variable & (np.isfinite(low) | np.isfinite(high))))
 
 

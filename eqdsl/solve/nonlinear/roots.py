@@ -90,6 +90,8 @@ class RootSearch:
         first_end = self.values[loop.tears]
         guesses = self._guesses(loop, guess)
         points = chain(guesses.nearby(), guesses.scanned(), guesses.least_squares(), guesses.scattered())
+        if len(loop.tears) > 1:
+            points = chain(guesses.uphill(), points)
         for point in points:
             self.values[loop.tears] = point
             if loop.newton.solve(self.values, nominal):

@@ -15,6 +15,7 @@ from eqdsl.solve.nonlinear.newton import SINGULAR_GROWTH, Linearisation
 from eqdsl.solve.steady.system import SteadySystem, blank_at_rest
 
 MAX_NAMED_PARAMETERS = 3
+WIDE = 100  # a parameter that changes by this factor does so evenly in its logarithm
 
 
 class BranchPoint(NamedTuple):
@@ -30,25 +31,32 @@ class BranchLost(EqdslError):
 
 
 def continue_branch(origin: BranchPoint, target: Case, slope: Values | None = None) -> BranchPoint:
-    """Along the straight line between the parameters that were set. `slope` is the expected change of the tears."""
+    """Changes all parameters that were set together. `slope` is the expected change of the tears."""
     system = origin.system
     changed = np.union1d(origin.case.held, target.held)
     changed = changed[origin.case.values[changed] != target.values[changed]]
     first = origin.values[changed]
     last = target.values[changed]
 
+    is_wide = (first * last > 0) & (np.maximum(abs(first), abs(last)) > WIDE * np.minimum(abs(first), abs(last)))
+
+    def numbers_at(share: float) -> Values:
+        numbers = first + share * (last - first)
+        numbers[is_wide] = first[is_wide] * (last[is_wide] / first[is_wide]) ** share
+        return numbers
+
     def blank_at(share: float) -> Values:
         if share == 1:
             return blank_at_rest(target, system)
-        return blank_at_rest(target.with_values(changed, first + share * (last - first)), system)
+        return blank_at_rest(target.with_values(changed, numbers_at(share)), system)
 
     reached = Continuation(system.events, blank_at).follow(origin.values, origin.root, slope)
     if reached.loss is None:
         return BranchPoint(target, system, reached.values, reached.root, _stays_regular(origin, reached.root))
 
     flat = target.flat
-    numbers = first + reached.share * (last - first)
-    numbers[np.abs(numbers) < 100 * MIN_STEP * np.abs(last - first)] = 0
+    numbers = numbers_at(reached.share)
+    numbers[~is_wide & (np.abs(numbers) < 100 * MIN_STEP * np.abs(last - first))] = 0
     named = zip(changed[:MAX_NAMED_PARAMETERS].tolist(), numbers.tolist(), strict=False)
     place = ", ".join(f"{flat.name_of(symbol)} = {quantity(value, flat.variable(symbol))}" for symbol, value in named)
     raise BranchLost(f"the branch of steady states {reached.loss.value} at {place}", flat.span)

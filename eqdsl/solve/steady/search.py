@@ -23,6 +23,8 @@ from eqdsl.solve.steady.settling import Ending, Settling
 from eqdsl.solve.steady.system import FAILURE, SteadySystem
 
 SAME_STATE = 1e-4
+CONTINUUM_TOLERANCE = 1e-8
+MAX_TEARS_TO_REPEAT = 50
 
 
 class Doubt(Enum):
@@ -40,11 +42,16 @@ class Found(NamedTuple):
     doubt: Doubt | None = None
 
 
-def find(case: Case, system: SteadySystem, values: Values) -> Found:
-    """`values` has the parameters, the inputs and the time, and is changed."""
+def find(case: Case, system: SteadySystem, values: Values, can_start: bool = True) -> Found:
+    """`values` has the parameters, the inputs and the time, and is changed.
+
+    Without `can_start`, the initial problem is known to fail, and the search begins at the start values.
+    """
     ranges = system.ranges(values)
     with checks.blaming_parameters(case, values):
-        _begin(case, system, values, ranges)
+        if not (can_start and _begin_as_a_run(case, system, values)):
+            tears = system.tears
+            values[tears] = np.clip(system.symbols.starts(values, tears), ranges.low[tears], ranges.high[tears])
         system.events.recall(values)
         if not len(system.differentiated):
             system.events.settle(values, FAILURE, _rough_or_warm(system, ranges))
@@ -91,12 +98,10 @@ def count_outside(system: SteadySystem, values: Values) -> int:
     return int(ranges.is_outside(completed, ranges.bounded).sum())
 
 
-def _begin(case: Case, system: SteadySystem, values: Values, ranges: Ranges) -> None:
-    """Puts every variable where a simulation would start; if that cannot be found, at its start value."""
-    tears = system.tears
+def _begin_as_a_run(case: Case, system: SteadySystem, values: Values) -> bool:
+    """Puts every variable where a simulation would start, if that can be found."""
     try:
         initialization.initialise(case, values)
-        values[tears] = np.nan_to_num(system.tears_at_start(values))
     except (Conflict, Interrupted):
         raise
     except EqdslError:
@@ -104,7 +109,9 @@ def _begin(case: Case, system: SteadySystem, values: Values, ranges: Ranges) -> 
             raise
         logger.info("a simulation could not start, so the search begins at the start values")
         values[INITIAL] = 0
-        values[tears] = np.clip(system.symbols.starts(values, tears), ranges.low[tears], ranges.high[tears])
+        return False
+    values[system.tears] = np.nan_to_num(system.tears_at_start(values))
+    return True
 
 
 def _rough_or_warm(system: SteadySystem, ranges: Ranges) -> Callable[[Values], bool]:
@@ -131,13 +138,11 @@ def _has_regular_root(system: SteadySystem, values: Values) -> bool:
     return False
 
 
-def _from_start(system: SteadySystem, values: Values, ranges: Ranges) -> Found:
+def _from_start(system: SteadySystem, start: Values, ranges: Ranges) -> Found:
     """Follows the model in time. Where that does not end, long steps go on from there, or else from the start."""
-    system.loops.whole.enter_domain(values, system.loops.nominal(values), ranges)
-    start = values.copy()
-    settling = Settling(system, values)
-    ending = settling.run()
-    logger.info("following the start: %s after %d steps", ending.name.lower().replace("_", " "), settling.steps_taken)
+    system.loops.whole.enter_domain(start, system.loops.nominal(start), ranges)
+    settling, ending = _follow_in_time(system, start)
+    values = settling.values.copy()
     system.set_step(values, 0)
     if ending is Ending.ARRIVED and _settles(system, values, system.loops.solve):
         return Found(values)
@@ -146,23 +151,37 @@ def _from_start(system: SteadySystem, values: Values, ranges: Ranges) -> Found:
         logger.info("going on with long steps of pseudo-time")
         first_step = settling.step if ending is Ending.NEAR_CONTINUUM else FIRST_STEP
         if _settles(system, values, PseudoTime(system, first_step).solve):
-            if ending is Ending.UNSETTLED and _has_other_root(system, start, values):
+            if ending is Ending.UNSETTLED and not settling.is_near(values) and _has_other_root(system, start, values):
                 return Found(values, Doubt.SEVERAL)
             return Found(values)
 
     logger.info("solving from the start values")
-    values[:] = start
+    values = start.copy()
     try:
         system.events.settle(values, FAILURE, PseudoTime(system).solve)
     except Interrupted:
         raise
     except EqdslError:
-        values[:] = start
         logger.info("solving from other guesses")
+        values = start.copy()
         if not _settles(system, values, lambda values: system.loops.search(values, ranges)):
             raise
-        return Found(values, Doubt.NOT_REACHED)
-    return Found(values, Doubt.NOT_REACHED if settling.steps_taken else None)
+    if settling.is_near(values) or not settling.steps_taken:
+        return Found(values)
+    return Found(values, Doubt.NOT_REACHED)
+
+
+def _follow_in_time(system: SteadySystem, start: Values) -> tuple[Settling, Ending]:
+    settling = Settling(system, start.copy())
+    ending = settling.run()
+    logger.info("following the start: %s after %d steps", ending.name.lower().replace("_", " "), settling.steps_taken)
+    if ending is Ending.NEAR_CONTINUUM and not system.is_linear and len(system.tears) <= MAX_TEARS_TO_REPEAT:
+        # Newton's method cannot remove the errors of the way, since all points of a continuum are roots.
+        closer = Settling(system, start.copy(), CONTINUUM_TOLERANCE)
+        closer.run()
+        if settling.is_near(closer.values):
+            return closer, ending
+    return settling, ending
 
 
 def _has_other_root(system: SteadySystem, start: Values, reached: Values) -> bool:

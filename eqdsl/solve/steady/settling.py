@@ -38,7 +38,7 @@ MAX_WORK = 400_000  # steps times tears
 MAX_EVENTS = 50  # beside two for each relation
 EVENT_PRECISION = 10  # an event is taken within this many allowed errors
 
-NEAR = 0.02  # a root this close, beside how far the variables have come, is the one that they go to
+NEAR = 100  # a root within this many allowed errors is the one that the variables go to
 LOOK_EVERY = 50  # steps, at least
 LONGEST_TIME = 1e20
 RUNAWAY = 1e25  # times the nominal value
@@ -95,8 +95,10 @@ class Settling:
     step: float  # the length of the next one
     steps_taken: int
 
-    def __init__(self, system: SteadySystem, values: Values) -> None:
+    def __init__(self, system: SteadySystem, values: Values, tolerance: float = TOLERANCE) -> None:
         self.system = system
+        self.tolerance = tolerance
+        self._near = NEAR * tolerance
         self.values = values
         self.step = FIRST_STEP
         self.steps_taken = 0
@@ -153,7 +155,7 @@ class Settling:
                 raise
             except EqdslError:
                 return False
-            if self._distance(trial[system.differentiated]) <= TOLERANCE:
+            if self._distance(trial[system.differentiated]) <= self.tolerance:
                 break
         before = trial[system.tears]
         before[system.positions] = self.values[system.differentiated]
@@ -183,7 +185,7 @@ class Settling:
         if self._error(polynomial, self._order) > 1:
             self.step *= max(0.1, self._growth(polynomial, self._order))
             return False
-        is_long = self._distance(trial[system.differentiated]) > EVENT_PRECISION * TOLERANCE
+        is_long = self._distance(trial[system.differentiated]) > EVENT_PRECISION * self.tolerance
         if is_long and self._is_event_due(trial):
             self.step /= 3
             return False
@@ -202,7 +204,7 @@ class Settling:
     def _solve(self, trial: Values) -> bool:
         """A determinant changes its sign if a loop leaves its branch, or if the step outruns a mode that grows."""
         newton = self._newton
-        tolerance = NEWTON_TOLERANCE * TOLERANCE * self._sizes
+        tolerance = NEWTON_TOLERANCE * self.tolerance * self._sizes
         if not newton.correct(trial, self._nominal, tolerance):
             return False
         assert newton.last is not None
@@ -210,11 +212,15 @@ class Settling:
 
     def _error(self, polynomial: Polynomial, order: int) -> float:
         """Beside the error allowed."""
-        return float((np.abs(polynomial.error(order)) / self._sizes)[self.system.positions].max() / TOLERANCE)
+        return float((np.abs(polynomial.error(order)) / self._sizes)[self.system.positions].max() / self.tolerance)
 
     def _growth(self, polynomial: Polynomial, order: int) -> float:
         error = max(self._error(polynomial, order), 1e-12)
         return float(min(MAX_GROWTH[order], SAFETY * error ** (-1 / (order + 1))))
+
+    def is_near(self, values: Values) -> bool:
+        """Whether these are about where it has got to."""
+        return self._distance(values[self.system.differentiated]) < self._near
 
     def _distance(self, others: Values) -> float:
         """Of the differentiated variables from other values for them, beside their sizes."""
@@ -231,7 +237,7 @@ class Settling:
         """`activity` is how far the variables would move if the time so far passed again. It falls as they settle."""
         is_falling = activity <= self._last_activity
         self._last_activity = activity
-        return is_falling and activity < 2 * NEAR and self._elapsed > 2 * self._last_look
+        return is_falling and activity < 2 * self._near and self._elapsed > 2 * self._last_look
 
     def _look_for_root(self) -> Ending | None:
         """Ends at a root that is near. A saddle is passed by, unless the variables are exactly on it."""
@@ -240,20 +246,22 @@ class Settling:
         here = system.linearise(self.values)
         with np.errstate(all="ignore"):
             first_iterate = here.point - here.step(here.residuals) * here.scale
-        if not self._distance(first_iterate[system.positions]) < NEAR:
+        if not self._distance(first_iterate[system.positions]) < self._near:
             return None
         root = self.values.copy()
         system.set_step(root, 0)
         if not self._newton.solve(root, self._nominal):
             return None
         distance = self._distance(root[system.differentiated])
-        if distance > 3 * NEAR:
+        if distance > 3 * self._near:
             return None
-        if not self._newton.is_regular:
+        there = system.linearise(root)
+        if not (self._newton.is_regular and there.factors.is_regular):
             return Ending.NEAR_CONTINUUM
-        assert self._newton.last is not None
-        is_saddle = (self._newton.last.determinants.signs * self._signs < 0).any()
-        if (is_saddle and distance > 1e-11) or (distance > EVENT_PRECISION * TOLERANCE and self._is_event_due(root)):
+        is_saddle = (there.determinants.signs * self._signs < 0).any()
+        if (is_saddle and distance > 1e-11) or (
+            distance > EVENT_PRECISION * self.tolerance and self._is_event_due(root)
+        ):
             return None
         self.values[:] = root
         return Ending.ARRIVED

@@ -12,7 +12,7 @@ from eqdsl.solve.nonlinear.conflicts import Conflict
 from eqdsl.solve.nonlinear.initialization import initialise
 from eqdsl.solve.steady.branch import BranchPoint
 from eqdsl.solve.steady.restart import InitialState, resume
-from eqdsl.solve.steady.search import Found, find
+from eqdsl.solve.steady.search import find
 from eqdsl.solve.steady.solver import warn_of_root
 from eqdsl.solve.steady.system import SteadySystem, steady_system
 from eqdsl.structure.sorting.blt import compute
@@ -41,7 +41,7 @@ def _from_conditions(case: Case, values: Values) -> None:
         logger.info("the initial equations failed; trying again from the steady state")
         try:
             system = steady_system(case)
-            guess = _at_rest(case, system, blank).values
+            guess, _ = find(case, system, _held(case, system, blank), can_start=False)
             system.complete(guess)
             values[:] = blank
             initialise(case, values, guess)
@@ -53,7 +53,7 @@ def _from_conditions(case: Case, values: Values) -> None:
 
 def _from_steady_state(case: Case, values: Values) -> None:
     system = steady_system(case)
-    rest, doubt = _at_rest(case, system, values)
+    rest, doubt = find(case, system, _held(case, system, values))
     warn_of_root(BranchPoint(case, system, rest), doubt)
     system.complete(rest)
     slopes = system.symbols.der[case.inputs]
@@ -62,9 +62,9 @@ def _from_steady_state(case: Case, values: Values) -> None:
     compute(case.compiled.system.selection.starts(), values)
 
 
-def _at_rest(case: Case, system: SteadySystem, blank: Values) -> Found:
-    """For the time and the inputs at which the run starts, with the inputs held."""
+def _held(case: Case, system: SteadySystem, blank: Values) -> Values:
+    """The steady-state problem's vector for the time and the inputs at which the run starts, with the inputs held."""
     values = np.zeros(len(system.symbols))
     values[: len(blank)] = blank
     values[system.symbols.der[case.inputs]] = 0
-    return find(case, system, values)
+    return values

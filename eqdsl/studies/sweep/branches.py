@@ -88,7 +88,9 @@ class Branches:
         moved = [dimension for dimension in self._lines if index[dimension]]
         if not moved:
             if self._first is None or self._first.index != index:
-                self._first = Cursor(index, self._first_stop(self.case_at(index)))
+                stop = self._step(Stop(None), index, None, may_leave=True)
+                assert stop is not None
+                self._first = Cursor(index, stop)
             return self._first.stop
 
         dimension = moved[-1]
@@ -126,10 +128,11 @@ class Branches:
     def _step(self, origin: Stop, index: Index, slope: Values | None, may_leave: bool) -> Stop | None:
         try:
             case = self.case_at(index)
+            system = steady_system(case)
         except EqdslError as error:
             return Stop(None, error) if may_leave else None
-        if origin.point is None or not origin.is_on_branch or steady_system(case) is not origin.point.system:
-            return self._first_stop(case) if may_leave else None
+        if origin.point is None or not origin.is_on_branch or system is not origin.point.system:
+            return self._without_neighbour(case, system) if may_leave else None
         try:
             stop = _arrive(continue_branch(origin.point, case, slope))
         except BranchLost as lost:
@@ -138,10 +141,9 @@ class Branches:
             return _back_in_range(stop) if may_leave else None
         return stop
 
-    def _first_stop(self, case: Case) -> Stop:
-        """For a point without a neighbour."""
+    def _without_neighbour(self, case: Case, system: SteadySystem) -> Stop:
         own = self._own_stop if self._has_scenarios else None
-        if own and own.point and own.is_on_branch and steady_system(case) is own.point.system:
+        if own and own.point and own.is_on_branch and system is own.point.system:
             try:
                 stop = _arrive(continue_branch(own.point, case))
             except BranchLost as lost:
@@ -150,7 +152,7 @@ class Branches:
 
         stop = _from_start(case)
         own = None if stop.is_on_branch else self._own_stop
-        if own and own.point and own.is_on_branch and steady_system(case) is own.point.system:
+        if own and own.point and own.is_on_branch and system is own.point.system:
             logger.info("trying continuation from the model's own parameter values")
             with suppress(BranchLost):
                 return _arrive(continue_branch(own.point, case))

@@ -194,3 +194,17 @@ def test_the_cells_of_a_pipe_share_one_compiled_loop():
     )
     assert start_of(model, "x") == approx(np.full(200, 2))
     assert len(_compiled_shapes[model.compiler.case().flat]) <= 3
+
+
+def test_a_continuum_of_steady_states_is_reached_accurately():
+    """The final size s of an epidemic solves log(s/s0) = 2*(s - 1)."""
+    epidemic = load("Real s(start = 0.99), i(start = 0.01);", "der(s) = -2*s*i; der(i) = 2*s*i - i;")
+    with pytest.warns(EqdslWarning, match="not unique"):
+        s = epidemic.steady()["s"]
+        level = load("Real h(start = 1);", "der(h) = -sqrt(max(h, 0));").steady()["h"]
+    assert (np.log(s / 0.99), level) == approx((2 * (s - 1), 0), abs=1e-5)
+
+
+def test_the_range_chooses_a_parameter_that_the_start_sets():
+    model = load("parameter Real k(fixed = false, min = 0);", "initial equation (k - 3)*(k + 1) = 0;")
+    assert start_of(model, "k") == approx(3)
