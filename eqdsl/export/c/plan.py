@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.backend import zero_crossings
-from eqdsl.backend.event_policy import NEVER, SAME_TIME
+from eqdsl.backend.event_policy import BAND, NEVER, SAME_TIME
 from eqdsl.backend.switching import find_switching
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
 from eqdsl.export.c.programs import Program, Schedule, assigned_to
@@ -154,7 +154,7 @@ class Plan:
         watched = problem.blt.residuals + zero_crossings.differences(problem) + compared
         found = find_switching(system.symbols, problem.blt.assignments, watched, [system.symbols.der[self.states]])
         margins = zero_crossings.margins(system.checks, system.symbols)
-        kinds = (margins, found.kinks, found.pulses, found.phases)
+        kinds = (margins, [_without_noise(family) for family in found.kinks], found.pulses, found.phases)
         return SwitchingSymbols(*(self.schedule.name_results(families, assignments) for families in kinds))
 
     def _lay_out_checks(self, assignments: list[Family]) -> Checks:
@@ -256,6 +256,15 @@ def _timed(relations: Family) -> _Timed:
     truth = apply("if", apply("eq", rate, ZERO), relations.definition, is_past)
     pending = apply("if", apply("lt", ZERO, (1 - 2 * held) * rate), deadline, const(NEVER))
     return _Timed(relations.with_expr(truth, np.full(len(relations), HORIZON)), relations.with_expr(pending))
+
+
+def _without_noise(kinks: Family) -> Family:
+    """Two sides that agree but for rounding, as like cells in a `max` do, count as equal."""
+    difference = kinks.expr
+    if difference.op != "sub":
+        return kinks
+    band = BAND * apply("abs", difference.args[0])
+    return kinks.with_expr(apply("if", apply("le", apply("abs", difference), band), ZERO, difference))
 
 
 def _shown_numbers(check: Family) -> Iterator[Expr]:

@@ -25,7 +25,7 @@ enum { LEFT, EARLY, LATE, RIGHT, BEFORE, AFTER, TRIAL, STEP_START };
 #define EARLY_SHARE 0.3542
 #define LATE_SHARE 0.7071
 enum { MAX_MILD_KINKS = 200 }; /* in one step */
-enum { NOISY_STRIDES = 5 }; /* a function that bends in so many of the shortest strides in a row is rounding noise */
+enum { NOISY_STRIDES = 5 }; /* a function that bends in so many of the shortest strides of a step is rounding noise */
 
 /* A kink that is on its threshold has no side, and takes the one to which it first moves. */
 static void take_sides(model_work *w, const Sample *sample)
@@ -81,6 +81,7 @@ static void sample_start(model_work *w)
 static void search_from(model_work *w, int sample)
 {
     w->samples[LEFT] = w->samples[sample];
+    if (sample == STEP_START) memset(w->rough_strides, 0, sizeof w->rough_strides);
     for (int i = FIRST_KINK; i < FIRST_PHASE; i++) w->side[i] = 0;
     take_sides(w, &w->samples[LEFT]);
 }
@@ -163,6 +164,18 @@ static double bend(const Sample *stride, int i)
     return larger(early, late);
 }
 
+/* Whether a kink starts the stride on its threshold, and only moves away. */
+static int leaves_threshold(const model_work *w, int i)
+{
+    const Sample *stride = w->samples;
+    if (i < FIRST_KINK || i >= FIRST_PULSE || fabs(stride[LEFT].value[i]) > w->margin[i]) return 0;
+    double sign = stride[RIGHT].value[i] > 0 ? 1 : -1;
+    for (int k = EARLY; k <= RIGHT; k++) {
+        if (sign * (stride[k].value[i] - stride[k - 1].value[i]) < 0) return 0;
+    }
+    return 1;
+}
+
 /* A function is resolved if it is too far from zero for its bend to reach it, or nearly straight. */
 static int is_resolved(const model_work *w, int i)
 {
@@ -171,7 +184,7 @@ static int is_resolved(const model_work *w, int i)
     if (i >= FIRST_PHASE) return !(change * EARLY_SHARE + bend(stride, i) > MAX_PHASE_STEP);
     double distance = INFINITY;
     for (int k = LEFT; k <= RIGHT; k++) distance = smaller(fabs(stride[k].value[i]), distance);
-    return !(DIP_SAFETY * (bend(stride, i) - w->margin[i]) > larger(distance, change));
+    return !(DIP_SAFETY * (bend(stride, i) - w->margin[i]) > larger(distance, change)) || leaves_threshold(w, i);
 }
 
 static int all_resolved(const model_work *w, int first, int end)
@@ -182,14 +195,12 @@ static int all_resolved(const model_work *w, int first, int end)
     return 1;
 }
 
-/* After a stride that cannot be made shorter. A jump spoils one such stride, and rounding noise all of them. */
+/* After a stride that cannot be made shorter. A jump spoils one such stride, and rounding noise many. */
 static void learn_noise(model_work *w)
 {
     for (int i = 0; i < FIRST_PHASE; i++) {
-        w->rough_strides[i] = is_resolved(w, i) ? 0 : w->rough_strides[i] + 1;
-        if (w->rough_strides[i] < NOISY_STRIDES) continue;
-        w->margin[i] = larger(2 * bend(w->samples, i), w->margin[i]);
-        w->rough_strides[i] = 0;
+        if (is_resolved(w, i) || ++w->rough_strides[i] < NOISY_STRIDES) continue;
+        w->margin[i] = larger(4 * bend(w->samples, i), w->margin[i]);
     }
 }
 
@@ -227,6 +238,8 @@ static int find_next_switch(model_work *w, double reach, Precision precision)
         int has_switch = sample_stride(w, end);
         int is_smooth = all_resolved(w, 0, NSWITCHING);
         w->was_single_stride = is_smooth && left->fraction == 0 && end == reach;
+        int is_shortest = length <= 2 * shortest;
+        if (!is_smooth && is_shortest) learn_noise(w);
         if (has_switch) {
             locate_switch(w, is_smooth ? precision : EXACTLY);
             if (is_smooth) return 1;
@@ -237,8 +250,7 @@ static int find_next_switch(model_work *w, double reach, Precision precision)
         }
         if (!is_smooth) {
             w->stride = length / 3;
-            if (length > 2 * shortest) continue;
-            learn_noise(w);
+            if (!is_shortest) continue;
         }
         *left = w->samples[RIGHT];
         w->stride = larger(w->stride, 2 * length);
