@@ -37,7 +37,7 @@ class SteadyMethods(ModelBase):
     def steady_function(self, wrt: Names, of: Names, *, parameters: Parameters = None) -> casadi.Function:
         """A CasADi function from a vector of parameters to a vector of steady values, with exact derivatives.
 
-        It follows the branch of the model's own steady state, and gives NaN where that turns or ends.
+        It follows the branch of the model's own steady state, and may give NaN where that turns or ends.
 
         Args:
             wrt: The parameters that the function takes, in this order.

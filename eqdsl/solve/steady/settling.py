@@ -19,6 +19,8 @@ from eqdsl.solve.steady.system import FAILURE, SteadySystem
 
 # Errors are measured beside how far each variable has come, since 0.01 % of a temperature in kelvin may decide.
 TOLERANCE = 2e-4
+TOLERANCE_FOR_LARGE = 1e-3
+LARGE = 1000  # tears
 SHARE_OF_VALUE = 0.03  # serves until the variable has come farther
 SHARE_OF_NOMINAL = 1e-3  # serves for a variable that starts at zero
 NEWTON_TOLERANCE = 0.3  # as a share of the error allowed
@@ -38,7 +40,7 @@ MAX_WORK = 400_000  # steps times tears
 MAX_EVENTS = 50  # beside two for each relation
 EVENT_PRECISION = 10  # an event is taken within this many allowed errors
 
-NEAR = 100  # a root within this many allowed errors is the one that the variables go to
+NEAR = 100  # a root within this many tolerances is the one that the variables go to
 LOOK_EVERY = 50  # steps, at least
 LONGEST_TIME = 1e20
 RUNAWAY = 1e25  # times the nominal value
@@ -95,10 +97,10 @@ class Settling:
     step: float  # the length of the next one
     steps_taken: int
 
-    def __init__(self, system: SteadySystem, values: Values, tolerance: float = TOLERANCE) -> None:
+    def __init__(self, system: SteadySystem, values: Values, tolerance: float | None = None) -> None:
         self.system = system
-        self.tolerance = tolerance
-        self._near = NEAR * tolerance
+        self.tolerance = tolerance or (TOLERANCE if len(system.tears) < LARGE else TOLERANCE_FOR_LARGE)
+        self._near = NEAR * min(self.tolerance, TOLERANCE)
         self.values = values
         self.step = FIRST_STEP
         self.steps_taken = 0
