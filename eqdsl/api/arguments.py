@@ -4,17 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, TypedDict
+from typing import TYPE_CHECKING, Any, TypeAlias, TypedDict
 
 from eqdsl.base.diagnostics import EqdslError, listing, suggest
 
 if TYPE_CHECKING:
     from eqdsl.base.arrays import SymbolIds
     from eqdsl.compiler.case import Case
+    from eqdsl.report.fit import Fit
+    from eqdsl.report.optimum import Optimum
     from eqdsl.solve.settings import Settings
 
 PathLike = str | os.PathLike[str]
-Parameters = Mapping[str, Any] | None
+# Values by name; or the JSON file of a fit or an optimum, or that result itself; or a list of those.
+Parameters: TypeAlias = "Mapping[str, Any] | PathLike | Fit | Optimum | Sequence[Any] | None"
 Names = str | Sequence[str]
 
 

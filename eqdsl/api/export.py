@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
-from eqdsl.api.arguments import Names, Parameters, PathLike, run_settings, selection
+from eqdsl.api.arguments import Names, Parameters, PathLike, RunOptions, run_settings, selection
 from eqdsl.api.base import ModelBase
 from eqdsl.base.progress import Progress
 
@@ -20,7 +20,7 @@ class ExportMethods(ModelBase):
         steady: bool = False,
         fmi_version: int | str | None = None,
         parameters: Parameters = None,
-        **run: Any,
+        **run: Unpack[RunOptions],
     ) -> list[Path]:
         """Writes the model in a form that runs without eqdsl, and returns the files written.
 

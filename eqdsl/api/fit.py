@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from eqdsl.api.arguments import Names, Parameters, RunOptions, listed, run_settings
-from eqdsl.api.base import ModelBase
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.progress import Progress
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 class FitMethods(ModelBase):
+    @reportable
     def fit(
         self,
         data: Any,

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Unpack
 
-from eqdsl.api.arguments import Names, Parameters, argument_symbols, named_symbols, run_settings
-from eqdsl.api.base import ModelBase
+from eqdsl.api.arguments import Names, Parameters, RunOptions, argument_symbols, named_symbols, run_settings
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.progress import Progress
 
@@ -14,8 +14,14 @@ if TYPE_CHECKING:
 
 
 class LinearizeMethods(ModelBase):
+    @reportable
     def linearize(
-        self, wrt: Names | None = None, of: Names | None = None, *, parameters: Parameters = None, **run: Any
+        self,
+        wrt: Names | None = None,
+        of: Names | None = None,
+        *,
+        parameters: Parameters = None,
+        **run: Unpack[RunOptions],
     ) -> Linearization:
         """The matrices A, B, C and D at the steady state, or at the end of a run.
 

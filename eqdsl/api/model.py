@@ -28,9 +28,9 @@ if TYPE_CHECKING:
 class Model(
     SimulationMethods, SteadyMethods, SweepMethods, OptimizeMethods, FitMethods, LinearizeMethods, ExportMethods
 ):
-    """A compiled model. `parameters=` changes values for one call: numbers, arrays, or text such as "60 mm".
+    """A compiled model, as `load` and `loads` return it. Each command of the command line is one of its methods.
 
-    Methods that simulate take `simulate`'s options, from `stop_time` to `inputs`, as `**run`.
+    In every method, `parameters` changes values for that call alone. It takes the same forms as in `load`.
     """
 
 
@@ -40,7 +40,19 @@ def load(
     parameters: Parameters = None,
     libraries: PathLike | Iterable[PathLike] = (),
 ) -> Model:
-    """Compiles a class: `model`, else the one named like the file, else the last in it."""
+    """Compiles a model from a file.
+
+    Args:
+        path: An .eqm or .mo file, or the folder of a package. It may be left out if `model` is in a library.
+        model: The class to compile. By default the one named like the file, or else the last one in it.
+        parameters: Values in place of the model's own. A dict maps full names to numbers, arrays, or text with a
+            unit such as "60 mm"; a name may end in an attribute, as in "tank.T.start". A fit, an optimum or the
+            path of its JSON gives its free values. In a list of those, later ones win.
+        libraries: Folders in which to find classes, before `MODELICAPATH` and the bundled library.
+
+    Raises:
+        EqdslError: If the model has a fault. Its text gives the file, the line, the cause and a remedy.
+    """
     if path is None and model is None:
         raise EqdslError("there is no model to load", None, "give a file, or the name of a class")
     return _load(None if path is None else os.fspath(path), None, model, parameters, libraries)
@@ -52,18 +64,37 @@ def loads(
     parameters: Parameters = None,
     libraries: PathLike | Iterable[PathLike] = (),
 ) -> Model:
-    """Like `load`, from the text of a file."""
+    """Compiles a model from text.
+
+    Args:
+        text: What a model file would hold. Other files are found in the current folder.
+        model: The class to compile. By default the last one in the text.
+        parameters: Values in place of the model's own. A dict maps full names to numbers, arrays, or text with a
+            unit such as "60 mm"; a name may end in an attribute, as in "tank.T.start". A fit, an optimum or the
+            path of its JSON gives its free values. In a list of those, later ones win.
+        libraries: Folders in which to find classes, before `MODELICAPATH` and the bundled library.
+
+    Raises:
+        EqdslError: If the model has a fault. Its text gives the file, the line, the cause and a remedy.
+    """
     return _load(None, text, model, parameters, libraries)
 
 
 def examples(folder: PathLike) -> list[Path]:
-    """Copies the bundled models into a folder, and returns the files written. It replaces nothing."""
+    """Copies the bundled models into a folder, and returns the files written. It replaces nothing.
+
+    Args:
+        folder: Where to put them. It is made if it is missing.
+    """
     from eqdsl.io.files import atomic_folder
 
-    source, written, kept = models_folder(), [], []
+    source = models_folder()
+    written = []
+    kept = []
     with atomic_folder(folder) as staging:
         for file in sorted(path for path in source.rglob("*.*") if path.is_file()):
-            target, copy = Path(folder, file.relative_to(source)), staging / file.relative_to(source)
+            target = Path(folder, file.relative_to(source))
+            copy = staging / file.relative_to(source)
             if not os.path.lexists(target):
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 copy.write_bytes(file.read_bytes())

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from eqdsl.api.arguments import Parameters
-from eqdsl.api.base import ModelBase
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.diagnostics import Interrupted
 from eqdsl.base.progress import Progress
 
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 class OptimizeMethods(ModelBase):
+    @reportable
     def optimize(
         self,
         *,

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 from eqdsl.api.arguments import Names, Parameters, RunOptions, argument_symbols, listed, run_settings, selection
-from eqdsl.api.base import ModelBase
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.progress import Progress
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 class SimulationMethods(ModelBase):
+    @reportable
     def simulate(
         self,
         stop_time: float | None = None,
@@ -91,6 +92,7 @@ class SimulationMethods(ModelBase):
         case = self._case(parameters)
         return named_trajectory_function(case, argument_symbols(case, wrt), listed(of), run_settings(case, **run))
 
+    @reportable
     def sensitivity(
         self,
         of: Names,

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from eqdsl.api.arguments import Names, Parameters, argument_symbols, named_symbols, selection
-from eqdsl.api.base import ModelBase
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.progress import Progress
 
 if TYPE_CHECKING:
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 class SteadyMethods(ModelBase):
+    @reportable
     def steady(self, *, parameters: Parameters = None, select: Names | None = None) -> SteadyState:
         """The state in which nothing changes. Of several, it is the one that the start values lead to.
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from eqdsl.api.arguments import Names, Parameters, RunOptions, listed, run_settings
-from eqdsl.api.base import ModelBase
+from eqdsl.api.base import ModelBase, reportable
 from eqdsl.base.diagnostics import EqdslError
 
 if TYPE_CHECKING:
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 
 class SweepMethods(ModelBase):
+    @reportable
     def sweep(
         self,
         vary: Mapping[str, Any] | None = None,

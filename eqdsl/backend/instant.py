@@ -34,7 +34,7 @@ class Kernels:
         self.recalled = self.symbols.pre[problem.remembered]
         reset = join(family.targets for family in problem.reinits)
         results = np.empty(0, int) if problem.results is None else problem.results
-        self.written = distinct(join([problem.discretes, self.recalled, reset, results, [problem.passes]]))
+        self.written = distinct(join([problem.discretes, self.recalled, reset, results, [problem.pass_counter]]))
 
     @cached_property
     def newton(self) -> Kernel:
@@ -108,14 +108,14 @@ class Kernels:
         before = env[problem.discretes]
         self._flip_relations(env)
         env.run(problem.discrete_assignments)
-        moved = ca.logic_or(_differs(env[problem.discretes], before), env[problem.passes] == HOLD)
+        moved = ca.logic_or(_differs(env[problem.discretes], before), env[problem.pass_counter] == HOLD)
         behind = _differs(env[problem.remembered_discretes], env[self.symbols.pre[problem.remembered_discretes]])
         if problem.takes_turns:
-            behind = ca.logic_or(behind, env[problem.passes] > 0)
+            behind = ca.logic_or(behind, env[problem.pass_counter] > 0)
         fired = self._reinitialise(env, 1 - moved)
         if len(self.recalled):
             env[self.recalled] = ca.if_else(moved, env[self.recalled], env[problem.remembered])
-        env[problem.passes] = moved * (env[problem.passes] + 1)
+        env[problem.pass_counter] = moved * (env[problem.pass_counter] + 1)
         again = moved
         if problem.results is None:
             again = ca.logic_or(moved, ca.logic_or(behind, fired))
@@ -137,7 +137,7 @@ class Kernels:
         Flipping all at once can cycle. So later passes turn relations off before any is turned on, which finds a
         stuck clutch, and the last ones flip only the first, which ends any cycle of ideal diodes.
         """
-        passes = env[self.problem.passes]
+        passes = env[self.problem.pass_counter]
         if self.problem.takes_turns:
             return wrong * (passes == 0)
         crossings = zero_crossings.crossings(self.problem, env)

@@ -16,6 +16,7 @@ import eqdsl
 from eqdsl.base.diagnostics import Diagnostic, observed_warnings
 from eqdsl.base.log import logger, stage
 from eqdsl.cli import options as o
+from eqdsl.cli.invocation import command_line
 from eqdsl.cli.output import Destination
 
 Command = Callable[..., None]
@@ -40,7 +41,7 @@ class Job:
     def load(self) -> eqdsl.Model:
         if self.file is None and self.name is None:
             raise BadParameter("give a model file, or name a class with -m", param_hint="FILE")
-        parameters: Any = [*(self.parameter_files or ()), o.assignments(self.settings, "--set", "NAME=VALUE")]
+        parameters = [*(self.parameter_files or ()), o.assignments(self.settings, "--set", "NAME=VALUE")]
         self.model = eqdsl.load(self.file, self.name, parameters, self.libraries or ())
         return self.model
 
@@ -55,11 +56,12 @@ class Job:
         return Destination(self.as_json, data, plot, [*self.reads, *reads], self.report, self._write_report)
 
     def _write_report(self, result: Any, path: Path, errors: Sequence[Diagnostic]) -> None:
-        from eqdsl.cli.invocation import command_line
-        from eqdsl.report.page import Provenance, write_page
+        from eqdsl.report.page import write_page
+        from eqdsl.report.provenance import Provenance
 
         assert self.model is not None
-        write_page(path, result, Provenance(self.model.compiler.case(), command_line(), [*errors, *self.warnings]))
+        case = self.model.compiler.case()
+        write_page(path, result, Provenance(case.flat, case.values, command_line(), [*errors, *self.warnings]))
 
 
 def model_command(command: Command, *, has_report: bool = True) -> Command:

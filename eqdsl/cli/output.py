@@ -14,8 +14,9 @@ from typer import BadParameter
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, note
 from eqdsl.base.progress import Progress
 from eqdsl.io.files import STDOUT, atomic_file
-from eqdsl.report import figures
-from eqdsl.report.table import Report, json_ready
+from eqdsl.report.plots import figures
+from eqdsl.report.result import Report
+from eqdsl.report.table import json_ready
 
 OnFailure = Literal["nothing", "write", "show"]
 

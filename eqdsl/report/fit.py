@@ -12,9 +12,10 @@ import numpy as np
 from eqdsl.base.arrays import SymbolIds, Values, join
 from eqdsl.base.diagnostics import counted
 from eqdsl.base.quantities import display_unit, number, value_text
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
+from eqdsl.report.result import Report
 from eqdsl.report.simulation import Result
-from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.table import Table, json_ready
 from eqdsl.studies.fit.fit import FitOutcome
 from eqdsl.studies.fit.prediction import Band, Prediction
 
@@ -111,7 +112,7 @@ class Fit(Report):
         Args:
             path: A .png, .svg or .pdf file to write it to.
         """
-        from eqdsl.report.fit_figure import draw
+        from eqdsl.report.plots.fit import draw
 
         return figures.save(draw(self._outcome), path)
 

@@ -14,8 +14,9 @@ import numpy as np
 from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import counted
 from eqdsl.base.quantities import display_unit, number, value_text
-from eqdsl.report import figures
-from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.plots import figures
+from eqdsl.report.result import Report
+from eqdsl.report.table import Table, json_ready
 from eqdsl.studies.linearize import Complex, LinearModel, Modes, Signal, frequency_response, modes
 
 MAX_ROWS = 20

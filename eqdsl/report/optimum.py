@@ -13,10 +13,11 @@ from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import counted
 from eqdsl.base.quantities import display, display_unit, number, quantity, value_text
 from eqdsl.ir.model import Kind, Variable
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
+from eqdsl.report.result import Report
 from eqdsl.report.simulation import Result, assumed_table
 from eqdsl.report.steady import SteadyState
-from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.table import Table, json_ready
 from eqdsl.results.selection import overview
 from eqdsl.results.simulation import Simulation
 from eqdsl.studies.optimize.constraints import ScalarConstraint
@@ -98,9 +99,9 @@ class Optimum(Report):
         Args:
             path: A .png, .svg or .pdf file to write it to.
         """
-        from eqdsl.report import design_map, optimum_figure
+        from eqdsl.report.plots import design_map, optimum
 
-        draw = design_map.draw if self.problem.design.static else optimum_figure.draw
+        draw = design_map.draw if self.problem.design.static else optimum.draw
         return figures.save(draw(self._outcome, self._headline(digits=5)), path)
 
     def tables(self) -> list[Table]:

@@ -9,7 +9,6 @@ import base64
 import io
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 from typing import Any, Protocol
@@ -17,10 +16,10 @@ from typing import Any, Protocol
 from eqdsl.base.diagnostics import Diagnostic, EqdslError
 from eqdsl.base.quantities import display_unit, value_text
 from eqdsl.base.version import VERSION
-from eqdsl.compiler.case import Case
 from eqdsl.io.files import atomic_file
 from eqdsl.ir.model import Variable
-from eqdsl.report import diagram, figures
+from eqdsl.report.plots import diagram, figures
+from eqdsl.report.provenance import Provenance
 from eqdsl.report.table import Table
 from eqdsl.results.selection import thinned
 
@@ -38,15 +37,6 @@ class Shown(Protocol):
     def tables(self) -> list[Table]: ...
 
 
-@dataclass(frozen=True)
-class Provenance:
-    """How a result came about."""
-
-    case: Case
-    command: str  # the command line, or the call in Python
-    diagnostics: Sequence[Diagnostic]
-
-
 def check_name(path: str | os.PathLike[str]) -> None:
     if Path(path).suffix.lower() not in SUFFIXES:
         raise EqdslError(f"a report is a web page, and cannot be named '{path}'", None, "end the name in .html")
@@ -60,7 +50,7 @@ def write_page(path: str | os.PathLike[str], result: Shown, provenance: Provenan
 
 
 def _page(result: Shown, provenance: Provenance) -> Iterator[str]:
-    flat = provenance.case.flat
+    flat = provenance.flat
     yield '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">'
     yield '<meta name="viewport" content="width=device-width, initial-scale=1">'
     yield f'<meta http-equiv="Content-Security-Policy" content="{CONTENT_POLICY}">'
@@ -77,19 +67,19 @@ def _page(result: Shown, provenance: Provenance) -> Iterator[str]:
     if flat.parts:
         yield "<h2>Diagram</h2>"
         yield _picture(diagram.diagram(flat), "The components of the model and their connections")
-    yield from _parameters(provenance.case)
+    yield from _parameters(provenance)
     yield f"<footer>Made by eqdsl {VERSION}.</footer>\n</body>\n</html>\n"
 
 
 def _question(provenance: Provenance) -> Iterator[str]:
     yield "<h2>Question</h2>"
     yield f'<pre class="command">{escape(provenance.command)}</pre>'
-    design = provenance.case.flat.design
+    design = provenance.flat.design
     if design is None:
         return
     rows = []
     if design.objective_span:
-        rows.append(["objective", design.objective_span.text])
+        rows.append(["maximize" if design.maximize else "objective", design.objective_span.text])
     rows += [["constraint", text] for text in dict.fromkeys(each.span.text for each in design.constraints)]
     yield _table(Table("", rows=rows))
 
@@ -124,10 +114,10 @@ def _plot(result: Any) -> Iterator[str]:
         yield f"<p>There is no plot: {escape(error.diagnostics[0].message)}.</p>"
 
 
-def _parameters(case: Case) -> Iterator[str]:
-    declared = [variable for variable in case.flat.visible if "parameter" in variable.flags]
-    own = _parameter_rows(case, [variable for variable in declared if len(variable.path) == 1])
-    inner = _parameter_rows(case, [variable for variable in declared if len(variable.path) > 1])
+def _parameters(provenance: Provenance) -> Iterator[str]:
+    declared = [variable for variable in provenance.flat.visible if "parameter" in variable.flags]
+    own = _parameter_rows(provenance, [variable for variable in declared if len(variable.path) == 1])
+    inner = _parameter_rows(provenance, [variable for variable in declared if len(variable.path) > 1])
     if not own and not inner:
         return
     header = ["name", "value", "unit", "description"]
@@ -141,7 +131,7 @@ def _parameters(case: Case) -> Iterator[str]:
         yield "</details>"
 
 
-def _parameter_rows(case: Case, variables: Sequence[Variable]) -> list[list[str]]:
+def _parameter_rows(provenance: Provenance, variables: Sequence[Variable]) -> list[list[str]]:
     rows: list[list[str]] = []
     for count, variable in enumerate(variables):
         if len(rows) >= MAX_PARAMETER_ROWS:
@@ -149,8 +139,8 @@ def _parameter_rows(case: Case, variables: Sequence[Variable]) -> list[list[str]
             break
         symbols = thinned(variable.symbols, MAX_ELEMENTS)
         for symbol in symbols.tolist():
-            value = value_text(case.values[symbol], variable)
-            rows.append([case.flat.name_of(symbol), value, display_unit(variable), variable.description])
+            value = value_text(provenance.values[symbol], variable)
+            rows.append([provenance.flat.name_of(symbol), value, display_unit(variable), variable.description])
         if len(symbols) < variable.size:
             rows.append(["...", "", "", f"{len(symbols)} of the {variable.size:,} elements of {variable.key}"])
     return rows

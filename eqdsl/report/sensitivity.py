@@ -11,8 +11,9 @@ import numpy as np
 from eqdsl.base.arrays import Indices, Values
 from eqdsl.base.quantities import display_unit, number, quantity
 from eqdsl.ir.model import Variable
-from eqdsl.report import figures
-from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.plots import figures
+from eqdsl.report.result import Report
+from eqdsl.report.table import Table, json_ready
 from eqdsl.results.statistics import parse_statistic
 from eqdsl.studies.sensitivity import Derivatives
 

@@ -13,9 +13,10 @@ from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import counted, listing
 from eqdsl.base.quantities import display_unit, number, quantity, value_text
 from eqdsl.ir.model import FlatModel
-from eqdsl.report import figures
-from eqdsl.report.table import Report, Table, json_ready
-from eqdsl.report.variable_plots import over_time
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.variables import over_time
+from eqdsl.report.result import Report
+from eqdsl.report.table import Table, json_ready
 from eqdsl.results.selection import overview
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.solution import Solution
@@ -24,33 +25,6 @@ from eqdsl.results.statistics import split_statistics, statistic_variable
 MAX_EVENTS = 10
 MAX_CAUSES = 3  # of one event
 MAX_ASSUMED = 8
-
-
-class SteadyState(Solution, Report):
-    """`state["x"]` is a float, or an array of the declared shape."""
-
-    def __init__(self, flat: FlatModel, values: Array, select: Sequence[str] | None, unknowns: Array) -> None:
-        super().__init__(flat, select)
-        self.vector, self.unknowns = values, unknowns
-
-    def __getitem__(self, name: str) -> Any:
-        symbols = self.flat.lookup(name)
-        return self.vector[symbols] if symbols.ndim else float(self.vector[symbols])
-
-    @cached_property
-    def values(self) -> dict[str, float]:
-        return self.selection.named(self.vector[self.selection.symbols])
-
-    def to_json(self) -> dict[str, Any]:
-        return {"values": json_ready(self.values)}
-
-    def records(self) -> tuple[list[str], Any]:
-        return self.names, self.vector[None, self.selection.symbols]
-
-    def tables(self) -> list[Table]:
-        symbols, note = overview(self.flat, self.select)
-        rows = [value_row(self.flat, symbol, [self.vector[symbol]]) for symbol in symbols]
-        return [Table(f"{self.flat.name} at steady state", ["name", "value", "unit", "description"], rows, note)]
 
 
 class Result(Simulation, Report):

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.variables import at_one_time
+from eqdsl.report.result import Report
 from eqdsl.report.simulation import value_row
-from eqdsl.report.table import Report, Table, json_ready
-from eqdsl.report.variable_plots import at_one_time
+from eqdsl.report.table import Table, json_ready
 from eqdsl.results.selection import overview
 from eqdsl.results.solution import Solution
 from eqdsl.results.steady import SteadySolution

@@ -11,9 +11,10 @@ import numpy as np
 from eqdsl.base.diagnostics import counted
 from eqdsl.base.quantities import display_unit, heading, value_text
 from eqdsl.ir.model import Variable
-from eqdsl.report import figures
-from eqdsl.report.sweep_figure import grid_figure, scenario_figure
-from eqdsl.report.table import Report, Table, json_ready
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.sweep import grid_figure, scenario_figure
+from eqdsl.report.result import Report
+from eqdsl.report.table import Table, json_ready
 from eqdsl.results.selection import thinned
 from eqdsl.results.sweep import PERCENTILES, Axis, Point, Spacing, SweptPoints
 

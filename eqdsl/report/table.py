@@ -4,15 +4,12 @@ from __future__ import annotations
 
 import html
 import math
-import os
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.quantities import number
-from eqdsl.io import files
 
 NUMERIC = re.compile(r"[+-]?(\d|inf\b)\S*( \S+)?|-|\.\.\.|true|false|")
 
@@ -70,57 +67,6 @@ class Table:
     def _repr_html_(self) -> str:
         note = html.escape(self.note).replace("\n", "<br>")
         return f"<p><b>{html.escape(self.title)}</b></p>{self.html_grid()}<p>{note}</p>"
-
-
-class Report:
-    """A result. Subclasses give `tables` for people, and `to_json` and `records` for programs."""
-
-    def tables(self) -> list[Table]:
-        raise NotImplementedError
-
-    def to_json(self) -> Any:
-        """What `--json` prints."""
-        raise NotImplementedError
-
-    def records(self) -> tuple[list[str], Any]:
-        """A header and rows (a matrix or a list of lists) in SI units, for CSV and pandas."""
-        raise NotImplementedError
-
-    def write_csv(self, path: str | os.PathLike[str]) -> None:
-        """Writes the result as a CSV file, in SI units, as `-o` does.
-
-        Args:
-            path: The file. It is replaced only once the new one is complete.
-        """
-        files.write_csv(path, *self.records())
-
-    def to_pandas(self) -> Any:
-        """The rows of `write_csv` as a pandas DataFrame."""
-        try:
-            import pandas
-        except ImportError:
-            raise EqdslError("pandas is not installed", None, "pip install pandas") from None
-        header, rows = self.records()
-        return pandas.DataFrame(rows, columns=header)
-
-    def __str__(self) -> str:
-        return "\n\n".join(map(str, self.tables()))
-
-    def __repr__(self) -> str:
-        return str(self)
-
-    def __rich__(self) -> Any:
-        from rich.console import Group
-
-        parts: list[Any] = []
-        for table in self.tables():
-            if parts:
-                parts.append("")
-            parts.append(table.__rich__())
-        return Group(*parts)
-
-    def _repr_html_(self) -> str:
-        return "".join(table._repr_html_() for table in self.tables())
 
 
 def json_ready(data: Any) -> Any:

@@ -156,14 +156,3 @@ class Simulation(Solution):
 
     def _check_size(self, symbols: SymbolIds) -> None:
         limits.check("output_size", len(symbols) * len(self.time), "the number of values in this result")
-
-
-Result = Simulation
-
-
-def __getattr__(name: str) -> Any:
-    if name not in ("SteadyState", "assumed_table"):
-        raise AttributeError(name)
-    import importlib
-
-    return getattr(importlib.import_module("eqdsl.report.simulation"), name)

@@ -43,10 +43,6 @@ class Initial:
 
     rivals = competing_origins
 
-    @property
-    def surplus(self) -> list[Family]:
-        return self.redundant
-
 
 def start_equations(targets: SymbolIds, starts_of: SymbolIds, symbols: Symbols) -> list[Family]:
     """The residuals that give each target the start value of another symbol, or its own."""

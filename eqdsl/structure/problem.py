@@ -32,10 +32,6 @@ class Problem:
     takes_turns: bool = False  # at a steady state with memory: each solution is an event, which the next cannot undo
     results: SymbolIds | None = None  # for the initial problem: what the run takes over from it
 
-    @property
-    def passes(self) -> int:
-        return self.pass_counter
-
     @cached_property
     def relation_symbols(self) -> SymbolIds:
         return join(family.targets for family in self.relations + self.timed_relations)

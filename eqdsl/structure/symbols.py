@@ -53,8 +53,6 @@ class StartQuality(IntEnum):
     FIXED = 3
 
 
-Start = StartQuality
-
 # The columns of the table, and what a new row holds in each.
 BLANK_ROW: dict[str, Any] = {
     "kind": np.int8(Kind.PARAMETER),
@@ -108,10 +106,6 @@ class Symbols:
             setattr(self, name, np.full(flat.size, blank))
         self.kind[:] = flat.kinds
         self.state_select[:] = flat.state_select
-
-    @property
-    def confidence(self) -> Codes:
-        return self.start_quality
 
     def __len__(self) -> int:
         return len(self.kind)

@@ -57,10 +57,6 @@ class System:
         return f"System({self.symbols.flat.name}: index {self.reduction.index}, {states} states, {tears} tears)"
 
     @property
-    def late(self) -> SymbolIds:
-        return self.initial_parameters
-
-    @property
     def constraints(self) -> list[Family]:
         """The residuals of the equations that were differentiated, in their original form. They are solved too."""
         reduction = self.reduction

@@ -3,9 +3,9 @@ import pytest
 from flatten.support import flat
 
 import eqdsl
-from eqdsl.report import figures
-from eqdsl.report.diagram import diagram, lines_between, picture
-from eqdsl.report.graph_layout import place
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.diagram import diagram, lines_between, picture
+from eqdsl.report.plots.graph_layout import place
 
 CIRCUIT = """
 connector Pin Real v; flow Real i; end Pin;

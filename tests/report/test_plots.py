@@ -8,7 +8,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from pytest import approx
 
 import eqdsl
-from eqdsl.report.diagram import diagram
+from eqdsl.report.plots.diagram import diagram
 
 
 def drawn(figure):

@@ -12,7 +12,7 @@ from eqdsl import EqdslError
 from eqdsl.base import progress
 from eqdsl.base.progress import Progress
 from eqdsl.base.quantities import heading, number, quantity
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 from eqdsl.report.table import Table, json_ready
 
 

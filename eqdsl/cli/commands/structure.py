@@ -8,7 +8,7 @@ from eqdsl.cli import options as o
 from eqdsl.cli.common import tell_assumed
 from eqdsl.cli.job import Job, model_command
 from eqdsl.cli.output import check_writable
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 
 Equations = Annotated[bool, Option("--equations", help="Also print the equations after index reduction.")]
 
@@ -30,7 +30,7 @@ def explain(job: Job, plot: o.Plot = None, equations: Equations = False) -> None
         figures.check_format(plot)
     model = job.load()
     if plot:  # first, since a drawing helps most when the model turns out to be singular
-        from eqdsl.report.diagram import diagram
+        from eqdsl.report.plots.diagram import diagram
 
         figures.save(diagram(model.compiler.case().flat), plot)
     destination.deliver(lambda: model.explain(equations=equations))

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from eqdsl import __version__
+from eqdsl.base.version import VERSION
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.unit_symbols import BASE_SYMBOLS
 from eqdsl.base.units import convert, parse_unit
@@ -43,7 +43,7 @@ class Description(ABC):
         self._add_interfaces(root)
         root.set("modelName", flat.name)
         root.set("description", flat.description)
-        root.set("generationTool", f"eqdsl {__version__}")
+        root.set("generationTool", f"eqdsl {VERSION}")
         root.set("variableNamingConvention", "structured" if is_structured else "flat")
         self._add_units(root)
         self._add_types(root)

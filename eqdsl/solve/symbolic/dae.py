@@ -60,7 +60,7 @@ def dae(case: Case, parameters: Array, outputs: Array) -> Dae:
         system.selection.states,
         problem.blt.tears,
         case.inputs,
-        np.append(problem.discretes, system.late),
+        np.append(problem.discretes, system.initial_parameters),
     )
     kernels = _kernels(case, np.asarray(outputs, int).ravel())
     needed = [*for_a_run(case), *(kernel.reads for kernel in kernels.values()), x, z, u, d, [TIME]]

@@ -39,14 +39,6 @@ class Round(NamedTuple):
     tied: SymbolIds  # the states in those equations
     underdetermined: SymbolIds  # the unknowns that had no equation
 
-    @property
-    def crowded(self) -> SymbolIds:
-        return self.overdetermined
-
-    @property
-    def loose(self) -> SymbolIds:
-        return self.underdetermined
-
 
 class Reduction:
     """The equations, with all the derivatives of them that are needed.

@@ -10,7 +10,7 @@ import numpy as np
 from eqdsl.base.arrays import Indices, SymbolIds, Values
 from eqdsl.base.quantities import display, heading, number
 from eqdsl.ir.model import FlatModel, Variable
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 from eqdsl.results.selection import MAX_VARIABLES, by_variable, highlights, thinned
 
 MAX_LINES = 6  # of one array; more become a heat map

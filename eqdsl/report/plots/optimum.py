@@ -8,7 +8,7 @@ import numpy as np
 
 from eqdsl.base.quantities import display
 from eqdsl.ir.model import Kind, Variable
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 from eqdsl.results.selection import overview
 from eqdsl.studies.optimize.constraints import Definitions, ScalarConstraint
 from eqdsl.studies.optimize.optimum import DesignOutcome

@@ -9,8 +9,8 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.base.quantities import display, heading
-from eqdsl.report import figures
-from eqdsl.report.figures import Curve
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.figures import Curve
 from eqdsl.results.sweep import PERCENTILES, Axis, Spacing, describe
 
 MAX_PANELS = 9

@@ -12,7 +12,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.base.quantities import display, heading
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 from eqdsl.studies.fit.experiments import Experiment
 from eqdsl.studies.fit.fit import FitOutcome
 from eqdsl.studies.fit.prediction import Prediction

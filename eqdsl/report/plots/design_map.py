@@ -11,7 +11,7 @@ import numpy as np
 from eqdsl.base.arrays import Values
 from eqdsl.base.quantities import display, heading, quantity
 from eqdsl.ir.model import Variable
-from eqdsl.report import figures
+from eqdsl.report.plots import figures
 from eqdsl.studies.optimize.landscape import Landscape
 from eqdsl.studies.optimize.nlp.ipopt import MAX_RECORDED
 from eqdsl.studies.optimize.optimum import DesignOutcome

@@ -17,8 +17,8 @@ import numpy as np
 from eqdsl.base.diagnostics import listing
 from eqdsl.base.graphs import connected_parts
 from eqdsl.ir.model import FlatModel, Part, Wire
-from eqdsl.report import figures
-from eqdsl.report.graph_layout import place
+from eqdsl.report.plots import figures
+from eqdsl.report.plots.graph_layout import place
 
 MAX_PARTS = 60
 NAME_LETTER = 0.088  # the width of a letter in a component's name
