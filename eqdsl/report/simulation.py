@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from eqdsl.base.arrays import Array
 from eqdsl.base.diagnostics import counted, listing
 from eqdsl.base.quantities import display_unit, number, quantity, value_text
 from eqdsl.ir.model import FlatModel
@@ -19,7 +17,6 @@ from eqdsl.report.result import Report
 from eqdsl.report.table import Table, json_ready
 from eqdsl.results.selection import overview
 from eqdsl.results.simulation import Simulation
-from eqdsl.results.solution import Solution
 from eqdsl.results.statistics import split_statistics, statistic_variable
 
 MAX_EVENTS = 10

@@ -8,10 +8,10 @@ from collections.abc import Sequence
 from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
-from eqdsl.base.version import VERSION
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.unit_symbols import BASE_SYMBOLS
 from eqdsl.base.units import convert, parse_unit
+from eqdsl.base.version import VERSION
 from eqdsl.export.fmu.structure import Structure, Unknown
 from eqdsl.export.fmu.variables import NOT_XML, Causality, Type, Variable
 
