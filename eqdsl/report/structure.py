@@ -10,8 +10,8 @@ from typing import Any
 from eqdsl.base.diagnostics import Span, counted, listing
 from eqdsl.compiler.case import Case
 from eqdsl.report.result import Report
+from eqdsl.report.simulation import assumed_table
 from eqdsl.report.table import Table, json_ready
-from eqdsl.results.simulation import assumed_table
 from eqdsl.studies.explain import Differentiated, Loop, explain
 
 MAX_ROWS = 20
