@@ -13,7 +13,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, needed_when, nodes_of, pair, rebuild, slot
+from eqdsl.ir.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    Switch,
+    apply,
+    as_expr,
+    needed_when,
+    nodes_of,
+    only_if,
+    pair,
+    rebuild,
+    slot,
+)
 
 TEMPLATES_KEPT = 20_000
 
@@ -154,12 +167,7 @@ def margins(expr: Expr) -> tuple[Expr, ...]:
     nodes = expr.nodes()
     needed = needed_when(nodes, [expr])
     position = {node: index for index, node in enumerate(nodes)}
-    found = []
-    for node in nodes:
-        for margin in _node_margins(node):
-            for condition, truth in sorted(needed[node], key=lambda item: -position[item[0]]):
-                margin = apply("if", condition, margin, ONE) if truth else apply("if", condition, ONE, margin)
-            found.append(margin)
+    found = (only_if(needed[node], margin, ONE, position) for node in nodes for margin in _node_margins(node))
     return tuple(dict.fromkeys(margin for margin in found if margin.op != "const"))
 
 

@@ -30,10 +30,6 @@ from eqdsl.ir.operations import Break, Operation
 
 T = TypeVar("T")
 
-OPERATIONS = {name: operation.numpy for name, operation in operations.OPERATIONS.items()}
-ELEMENTARY = {name: OPERATIONS[name] for name, operation in operations.OPERATIONS.items() if operation.is_elementary}
-STEPWISE = frozenset(name for name, operation in operations.OPERATIONS.items() if operation.is_stepwise)
-SIGNS = {name: operation.infix for name, operation in operations.OPERATIONS.items() if operation.infix}
 MARKERS = ("der", "pre", "pair")
 MAX_TEXT_LENGTH = 400  # written out, a graph with shared nodes can be exponentially long
 
@@ -393,6 +389,13 @@ def needed_when(nodes: Sequence[Expr], roots: Iterable[Expr]) -> dict[Expr, Cond
     return needed
 
 
+def only_if(conditions: Conditions, value: Expr, otherwise: Expr, position: Mapping[Expr, int]) -> Expr:
+    """The value where all conditions hold. They are tested in the order of their positions."""
+    for condition, truth in sorted(conditions, key=lambda item: (position[item[0]], item[1]), reverse=True):
+        value = apply("if", condition, value, otherwise) if truth else apply("if", condition, otherwise, value)
+    return value
+
+
 CallKey = tuple[Callee, tuple[Expr, ...]]  # what the nodes for the several results of one call have in common
 
 
@@ -455,16 +458,6 @@ def evaluate_all(roots: Sequence[Expr], slots: Any) -> list[Any]:
     with np.errstate(all="ignore"):
         values = interpret(roots, NUMPY, slots)
     return [values[root] for root in roots]
-
-
-def compute(node: Expr, args: list[Any], slots: Sequence[Any] | Mapping[int, Any]) -> Any:
-    if node.op == "slot":
-        return slots[node.value]
-    if node.op == "const":
-        return node.value
-    if node.op == "call":
-        return node.value.callee.evaluate(args)[node.value.number]
-    return tuple(args) if node.op == "pair" else OPERATIONS[node.op](*args)
 
 
 # Pickling

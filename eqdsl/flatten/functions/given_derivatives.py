@@ -83,6 +83,8 @@ def own_results(function: Function, arguments: Arguments, scope: Scope) -> list[
     if not differentiated or function.instance not in differentiated:
         return None
     own_inputs, results = differentiated[function.instance]
+    if any(name not in arguments and values.symbolic for name in own_inputs for values in values_in(own_inputs[name])):
+        return None
     for name, (term, _) in arguments.items():
         for given, own in zip(values_in(term), values_in(own_inputs[name]), strict=False):
             if given.symbolic != own.symbolic or not np.array_equal(given.data, own.data):

@@ -11,7 +11,7 @@ from eqdsl.base.diagnostics import Span
 from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.evaluate import references, subscripts
 from eqdsl.flatten.evaluate.loops import loop_values
-from eqdsl.flatten.functions import flow, kept_loops
+from eqdsl.flatten.functions import flow, independent_passes, kept_loops
 from eqdsl.flatten.functions.flow import BROKEN, RETURNED, Execute
 from eqdsl.flatten.functions.kept_loops import Repetition
 from eqdsl.flatten.instances import static
@@ -23,6 +23,7 @@ from eqdsl.ir.model import OriginRole
 from eqdsl.syntax import tree
 
 LONG = 200  # passes; a loop with more is kept as a loop, unless it walks through arrays
+MIN_PASSES_AT_ONCE = 16
 MIN_ITERATION_PASSES = 8
 MAX_SHORT_SEARCH = 12  # elements; the search through a longer array is kept as a loop
 MAX_OPEN_PASSES = 1000  # that are written out without knowing whether the run makes them
@@ -47,8 +48,11 @@ def run_for(loop: tree.For, scope: Scope, execute: Execute) -> None:
 def _for_over(loop: tree.For, values: Term, scope: Scope, execute: Execute) -> None:
     name = loop.iterators[0].name
     passes = values.shape[0]
+    walks_arrays = name in flow.names_in_subscripts(loop.body)
+    is_worth_rows = passes >= MIN_PASSES_AT_ONCE and (walks_arrays or passes <= LONG)
+    if is_worth_rows and independent_passes.run_at_once(loop, values, scope, execute):
+        return
     if passes >= MIN_ITERATION_PASSES:
-        walks_arrays = name in flow.names_in_subscripts(loop.body)
         is_too_long = scope.budget[0] + passes > limits.limit("unrolling")
         is_long = is_too_long or (passes > LONG and not walks_arrays)
         may_converge = not walks_arrays and _may_converge(loop, scope)

@@ -8,10 +8,10 @@ from __future__ import annotations
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, dataclass_transform
+from typing import Any, TypeVar, dataclass_transform
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -24,7 +24,27 @@ from eqdsl.ir.operations import Break
 # Without this option CasADi copies a function's body into each SX graph that calls it.
 STAYS_A_CALL = {"never_inline": True}
 
+RECENT_CALLS = 32
+
+T = TypeVar("T")
+
 _functions: WeakKeyDictionary[Compiled, Any] = WeakKeyDictionary()  # so that equal callees share one function
+
+
+class _Recent:
+    """The latest results of one callee. Several equations, asserts and switches often make the same call."""
+
+    def __init__(self) -> None:
+        self._results: dict[Hashable, Any] = {}
+
+    def get(self, key: Hashable, compute: Callable[[], T]) -> T:
+        result = self._results.pop(key, None)
+        if result is None:
+            result = compute()
+        self._results[key] = result
+        if len(self._results) > RECENT_CALLS:
+            self._results.pop(next(iter(self._results)), None)
+        return result
 
 
 @dataclass_transform(frozen_default=True)
@@ -73,13 +93,12 @@ class Compiled(Callee):
         for position, operand in enumerate(operands):
             points[..., position] = operand
         points = points.reshape(-1, len(operands))
-        # Several equations and asserts often ask for different results at the same points.
-        last_points, results = vars(self).get("_last_evaluation", (None, None))
-        if last_points is None or not np.array_equal(points, last_points):
-            results = self._evaluate_rows(points)
-            results.flags.writeable = False
-            vars(self)["_last_evaluation"] = points, results
+        results = self._recent.get(points.tobytes(), lambda: self._evaluate_rows(points))
         return list(results.T.reshape(self.result_count, *shape))
+
+    @cached_property
+    def _recent(self) -> _Recent:
+        return _Recent()
 
     def _evaluate_rows(self, points: Values) -> Values:
         results = np.empty((len(points), self.result_count))
@@ -88,6 +107,7 @@ class Compiled(Callee):
             buffer.set_arg(0, point.data)
             buffer.set_res(0, result.data)
             run()
+        results.flags.writeable = False
         return results
 
     def lower(self, operands: Sequence[Any]) -> Sequence[Any]:
@@ -99,8 +119,14 @@ class Compiled(Callee):
             return [casadi.SX(0, 1)] * self.result_count
         if min(lengths) < rows:
             operands = [operand if operand.numel() == rows else casadi.repmat(operand, rows) for operand in operands]
-        results = self.function(casadi.densify(casadi.horzcat(*operands)).T)
-        return list(casadi.horzsplit(casadi.densify(results).T))
+        arguments = casadi.densify(casadi.horzcat(*operands)).T
+
+        def make_calls() -> tuple[Any, list[Any]]:
+            return arguments, list(casadi.horzsplit(casadi.densify(self.function(arguments)).T))
+
+        # The key is made of addresses, which stay valid because the arguments are kept with the results.
+        key = tuple(element.element_hash() for element in arguments.nonzeros())
+        return self._recent.get(key, make_calls)[1]
 
     def partial(self, output: int, position: int, operands: Sequence[Expr]) -> Expr:
         return call(Partial(self, (position,)), operands, output)

@@ -16,15 +16,14 @@ import numpy as np
 
 from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import STAYS_A_CALL, Compiled, Partial, no_slopes, slots_below, with_jacobian
-from eqdsl.ir.callees.routine import Routine
-from eqdsl.ir.expressions import ONE, ZERO, Callee, Expr, Exprs, Switch, apply, call, const, nodes_of, replace_all, slot
+from eqdsl.ir.callees.routine import FAR, Routine, nearer
+from eqdsl.ir.expressions import Callee, Expr, Exprs, Switch, call, const, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
 from eqdsl.ir.to_casadi import lower
 
 GOING = 0  # the state that says whether another pass is due
 BLOCK = 10
 FIRST_SINGLE_PASSES = 6  # most loops are short, and these passes need not go through a block
-FAR = 1e30  # the distance to a switch before any has been met
 
 
 class Loop(Compiled):
@@ -152,14 +151,6 @@ def holds_a_loop(exprs: Sequence[Expr]) -> bool:
                 seen.add(callee)
                 pending.append(callee.results)
     return False
-
-
-def nearer(first: Expr, second: Expr) -> Expr:
-    """One switching function for two. The second is ignored where it is undefined or exactly zero, as a counter is."""
-    size = apply("min", apply("abs", first), apply("abs", second))
-    counts = apply("lt", ZERO, apply("abs", second))
-    sign = apply("if", apply("lt", second, ZERO), -ONE, ONE) * apply("sign", first)
-    return apply("if", counts, sign * size, first)
 
 
 def reachable_slots(direct: Sequence[frozenset[int]]) -> list[frozenset[int]]:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 from eqdsl.ir import calculus
@@ -17,7 +18,20 @@ from eqdsl.ir.callees.compiled import (
     sx_function,
     with_jacobian,
 )
-from eqdsl.ir.expressions import Expr, Exprs, Switch, call, nodes_of
+from eqdsl.ir.expressions import (
+    ZERO,
+    Conditions,
+    Expr,
+    Exprs,
+    Switch,
+    apply,
+    call,
+    const,
+    needed_when,
+    nodes_of,
+    only_if,
+)
+from eqdsl.ir.operations import Break
 from eqdsl.ir.to_casadi import lower
 
 # Sizes count the operations of a graph. Tearing and index reduction see through what is inline, and not through a call.
@@ -26,6 +40,8 @@ MAX_INLINE_RESULT = 24  # so does a result of a larger function, such as an inpu
 # Results that depend on different inputs go into different routines, so that the incidence stays exact. A function
 # that would need more routines than this is a sparse function of arrays, and stays inline.
 MAX_ROUTINES = 12
+MAX_SWITCHES = 8  # of one kind, that a call shows to the integrator. More are merged into this many
+FAR = 1e30  # a switching function's value where it has met no switch
 
 
 class Routine(Compiled):
@@ -72,15 +88,11 @@ class Routine(Compiled):
         return position in self._smooth_slots[output]
 
     @cached_property
-    def _switches(self) -> list[list[Switch]]:
-        """For each result. The switching functions of all results come from one more routine."""
-        found = [calculus.switches(result) for result in self.results]
-        functions = list(dict.fromkeys(switch.function for switches in found for switch in switches))
-        outlined = dict(zip(functions, outline_together(f"the switches of {self.name}", functions), strict=True))
-        return [[Switch(kind, outlined[function]) for kind, function in switches] for switches in found]
+    def _switches(self) -> list[Switch]:
+        return switches_of(self.name, self.results)
 
     def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
-        return substitute_in_switches(self._switches[output], operands)
+        return substitute_in_switches(self._switches, operands)
 
     def margins(self, output: int, operands: Sequence[Expr]) -> Sequence[Expr]:
         margins = calculus.margins(self.results[output])
@@ -120,10 +132,48 @@ def opaque(name: str, exprs: Sequence[Expr]) -> list[Expr]:
 
 
 def switches_of(name: str, exprs: Sequence[Expr]) -> list[Switch]:
-    """The switches of all these expressions, with the large switching functions in one routine."""
-    found = list(dict.fromkeys(switch for node in nodes_of(exprs) for switch in calculus.node_switches(node)))
+    """The switches of all these expressions, as a few results of one routine.
+
+    Each function is NaN while its branch is not taken, so that the costly calls of that branch are skipped.
+    """
+    nodes = nodes_of(exprs)
+    needed = needed_when(nodes, exprs)
+    position = {node: index for index, node in enumerate(nodes)}
+    conditions: dict[Switch, Conditions] = {}
+    for node in nodes:
+        for switch in calculus.node_switches(node):
+            conditions[switch] = conditions.get(switch, needed[node]) & needed[node]
+    smooth_slots = slots_below([switch.function for switch in conditions], only_smooth=True)
+    moving = [switch for switch in conditions if smooth_slots[switch.function]]
+    found = []
+    for kind in Break:
+        of_kind = [switch for switch in moving if switch.kind is kind]
+        functions = []
+        for switch in of_kind:
+            function = switch.function if len(of_kind) <= MAX_SWITCHES else _relative(switch.function)
+            functions.append(only_if(conditions[switch], function, const(math.nan), position))
+        if len(functions) > MAX_SWITCHES:
+            functions = [reduce(nearer, functions[first::MAX_SWITCHES], const(FAR)) for first in range(MAX_SWITCHES)]
+        found += [Switch(kind, function) for function in functions]
     functions = outline_together(f"the switches of {name}", [switch.function for switch in found])
     return [Switch(switch.kind, function) for switch, function in zip(found, functions, strict=True)]
+
+
+def _relative(function: Expr) -> Expr:
+    """A difference as a share of its sides, so that functions in different units can be compared."""
+    if function.op != "sub":
+        return function
+    return function / (apply("abs", function.args[0]) + apply("abs", function.args[1]))
+
+
+def nearer(first: Expr, second: Expr) -> Expr:
+    """One switching function for two: it has the smaller size, and the product of their signs.
+
+    The second is ignored where it is undefined or exactly zero.
+    """
+    size = apply("min", apply("abs", first), apply("abs", second))
+    counts = apply("lt", ZERO, apply("abs", second))
+    return apply("if", counts, apply("sign", first) * apply("sign", second) * size, first)
 
 
 def substitute_in_switches(switches: Sequence[Switch], operands: Sequence[Expr]) -> list[Switch]:
