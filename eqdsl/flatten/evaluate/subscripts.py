@@ -7,9 +7,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from eqdsl.base import limits
 from eqdsl.base.arrays import Array, Indices
 from eqdsl.base.diagnostics import EqdslError, Span, counted, suggest
+from eqdsl.flatten.evaluate import varying_subscripts
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.scope import Scope
@@ -25,7 +25,6 @@ from eqdsl.flatten.values import (
     Value,
     check_size,
     check_type,
-    constant,
     describe,
     plain,
     same_fields,
@@ -98,13 +97,15 @@ def subscripted(term: Term, subscripts: tuple[tree.Expression, ...], scope: Scop
 
 def indexed(term: Term, subscripts: list[Value], axis: int, scope: Scope, span: Span) -> Term:
     """Applies the subscripts to the dimensions from `axis` on."""
+    varying = {}
     for subscript in subscripts:
         if subscript.symbolic:
-            term = _varying(term, subscript, axis, scope, span)
-            continue
-        term = _along(term, subscript, axis)
-        axis += len(subscript.shape)
-    return term
+            varying[axis] = subscript
+            axis += 1
+        else:
+            term = _along(term, subscript, axis)
+            axis += len(subscript.shape)
+    return varying_subscripts.pick(term, varying, scope, span) if varying else term
 
 
 def _along(term: Term, subscript: Value, axis: int) -> Term:
@@ -120,21 +121,6 @@ def _along(term: Term, subscript: Value, axis: int) -> Term:
         return picked
 
     return term.map(pick)
-
-
-def _varying(term: Term, subscript: Value, axis: int, scope: Scope, span: Span) -> Term:
-    """A subscript known only during the run picks by a chain of conditions; outside the array it is NaN."""
-    if isinstance(term, Record):
-        fields = {name: _varying(field, subscript, axis, scope, span) for name, field in term.fields.items()}
-        return term._replace(fields=fields, shape=term.shape[:axis] + term.shape[axis + 1 :])
-    if term.type == STRING:
-        raise unsupported("a varying subscript on text", span, "use an enumeration")
-    limits.check("unrolling", term.shape[axis], "the length of an array under a varying subscript", span)
-    result: Term = Value(np.full((1, *term.shape[:axis], *term.shape[axis + 1 :]), np.nan), term.type)
-    for position in range(1, term.shape[axis] + 1):
-        here = scope.algebra.apply("eq", BOOLEAN, subscript, constant(position, INTEGER))
-        result = scope.algebra.choose(here, _along(term, constant(position, INTEGER), axis), result, span)
-    return result
 
 
 def field_of(term: Term, part: tree.Part) -> Term:
