@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from eqdsl.api.arguments import RunOptions
+from eqdsl.api.fluid import fluid
 from eqdsl.api.model import Model, examples, load, loads
 from eqdsl.base.diagnostics import EqdslError, EqdslWarning
 from eqdsl.base.version import VERSION
@@ -31,6 +32,7 @@ __all__ = [
     "SteadyState",
     "Sweep",
     "examples",
+    "fluid",
     "load",
     "loads",
 ]

@@ -6,7 +6,7 @@ import typer
 from typer import Option
 
 import eqdsl
-from eqdsl.cli.commands import export, fit, linearize, optimize, simulate, steady, structure, sweep, tools
+from eqdsl.cli.commands import export, fit, fluid, linearize, optimize, simulate, steady, structure, sweep, tools
 from eqdsl.cli.invocation import CheckedCommand
 
 app = typer.Typer(
@@ -43,6 +43,7 @@ COMMANDS = (
     fit.fit,
     linearize.linearize,
     export.export,
+    fluid.fluid,
     tools.examples,
     tools.lsp,
 )

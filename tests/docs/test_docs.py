@@ -5,6 +5,7 @@ A `text` block that directly follows a `sh` or `python` block is what that block
 
 import contextlib
 import io
+import json
 import math
 import os
 import re
@@ -140,6 +141,17 @@ def test_every_link_leads_somewhere(page):
         if anchor:
             titles = re.findall(r"^#+ (.*)$", target.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_notebook_runs_and_prints_what_it_has_stored(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    notebook = json.loads((ROOT / "docs" / "walkthrough.ipynb").read_text(encoding="utf-8"))
+    namespace = {"__name__": "notebook"}
+    for cell in notebook["cells"]:
+        if cell["cell_type"] == "code":
+            stored = "".join(line for output in cell["outputs"] for line in output.get("text", ()))
+            printed = run_python("".join(cell["source"]), namespace)
+            assert cell["execution_count"] and is_same_output(lines_of(stored), lines_of(printed)), printed
 
 
 def test_the_readme_lists_every_page():
