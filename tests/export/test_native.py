@@ -82,6 +82,14 @@ def test_terminate_ends_the_run(load):
     assert (result.terminated, result.time[-1]) == ("far enough", pytest.approx(0.55))
 
 
+def test_a_loop_whose_branch_ends_jumps_with_a_warning():
+    """The lower branch of y^3 - 3y = u ends at u = 2."""
+    model = eqdsl.loads("model Fold Real y(start = -2); equation y^3 - 3*y = time - 2; end Fold;")
+    with pytest.warns(EqdslWarning, match="'y' ends at t = 4 s"):
+        result = model.simulate(20, intervals=10, solver="native")
+    assert result["y"][[1, -1]] == pytest.approx([-math.sqrt(3), 3])
+
+
 SWING = """
 model Swing
   Real x(start = 1, fixed = true), v(start = 0, fixed = true);

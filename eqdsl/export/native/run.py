@@ -25,6 +25,7 @@ from eqdsl.export.c.plan import Plan
 from eqdsl.export.native.events import EventReader
 from eqdsl.export.toolchain import Compiler
 from eqdsl.results.dense import DenseTrajectory
+from eqdsl.solve.transient.integration import CRAWL, STEP_LIMIT_WINDOW
 from eqdsl.solve.transient.outcome import (
     Consume,
     Ending,
@@ -43,6 +44,16 @@ SLOTS_PER_CALL = 5_000_000  # steps times the size of the model: about a tenth o
 NUMBERS_PER_CALL = 500_000
 MAX_ROWS_PER_CALL = 2000
 MIN_ROWS_PER_CALL = 8
+NOTICES = (  # a message and a remedy, in the order of runtime/messages.c
+    (
+        "near t = {time:.6g} s the equations for {name} pass a point at which two of their solutions meet",
+        "check that the run goes on with the solution that you mean; an explicit equation avoids the choice",
+    ),
+    (
+        "the solution for '{name}' ends at t = {time:.6g} s, and the run jumps to another one",
+        "if the jump is real, give '{name}' a small capacity, so that the model decides where it goes",
+    ),
+)
 ENDINGS = {
     Failure.NO_FAILURE: Ending.COMPLETE,
     Failure.FAILED_CHECK: Ending.CHECK,
@@ -66,13 +77,15 @@ class Job(ctypes.Structure):
 
     _fields_ = [
         *_fields(c_void_p, "values nominal"),
-        *_fields(c_double, "rtol atol max_step time_scale max_steps"),
+        *_fields(c_double, "rtol atol max_step time_scale max_steps step_window max_crawl"),
         *_fields(c_void_p, "times knots levels slopes needs_event stored"),
         *_fields(c_int, "time_count stored_count next_knot_symbol is_dense steps_per_call"),
         *_fields(c_void_p, "rows first last events"),
         *_fields(c_int, "row_room event_room row_count event_count"),
-        *_fields(c_int, "next_output interval is_over failure culprit"),
-        *_fields(c_double, "time crowd_start window_start steps"),
+        *_fields(c_int, "next_output interval is_over failure culprit is_doubtful"),
+        ("notice_tears", c_int * len(NOTICES)),
+        ("notice_times", c_double * len(NOTICES)),
+        *_fields(c_double, "time steps crowd_start"),
     ]
 
 
@@ -147,6 +160,9 @@ class NativeRun:
         job.time_scale = run.settings.length
         job.max_step = run.settings.length / MIN_STEPS if plan.reads_time else np.inf
         job.max_steps = limits.limit("steps")
+        job.step_window = STEP_LIMIT_WINDOW * run.settings.length
+        job.max_crawl = CRAWL * job.max_steps / limits.DEFAULTS["steps"]
+        job.notice_tears[:] = [-1] * len(NOTICES)
         job.is_dense = self.consume is not None
         job.steps_per_call = min(max(1, SLOTS_PER_CALL // plan.schedule.slot_count), 10_000)
 
@@ -187,6 +203,7 @@ class NativeRun:
             outcome = Outcome(Ending.INTERRUPTED)
         logger.info("native took %d steps, with %d events", job.steps, len(self.reader.records))
         outcome.events = self.reader.records
+        self._pass_on_notices()
         if self.consume is None:
             rows = np.concatenate(outputs or [self._rows[:0]])
             last = np.empty((1, self._rows.shape[1]))
@@ -219,6 +236,17 @@ class NativeRun:
         if failure in ENDINGS:
             return Outcome(ENDINGS[failure])
         return Outcome(Ending.ERROR, error=self._error(failure))
+
+    def _pass_on_notices(self) -> None:
+        """A loop that jumps has often met another solution just before, so the jump is named first."""
+        run = self.run
+        run.is_doubtful |= bool(self.job.is_doubtful)
+        notices = zip(NOTICES, self.job.notice_tears, self.job.notice_times, strict=True)
+        for texts, position, time in reversed(list(notices)):
+            if position >= 0:
+                tear = int(run.dae.tears[position])
+                message, remedy = (text.format(time=time, name=run.symbols.name(tear)) for text in texts)
+                run.note_warning(message, run.symbols.span(tear), remedy)
 
     def _error(self, failure: Failure) -> EqdslError:
         job = self.job

@@ -191,14 +191,21 @@ static model_status watch_returns(model_instance *m, int was_reset)
     return MODEL_OK;
 }
 
+/* Counts one more, and returns how many there have been since the time last moved on by `window`. */
+static double count_recent(struct model_counter *counter, double t, double window)
+{
+    if (fabs(t - counter->start) > window) {
+        counter->start = t;
+        counter->count = 0;
+    }
+    return ++counter->count;
+}
+
 static model_status refuse_crowd(model_instance *m, int relation)
 {
     model_work *w = &m->work;
-    if (m->t - w->crowd_start > CROWD_WINDOW * w->time_scale) {
-        w->crowd_start = m->t;
-        w->crowd = 0;
-    }
-    return ++w->crowd >= CROWD ? fail(m, CROWDING, relation) : MODEL_OK;
+    int is_crowded = count_recent(&w->recent_events, m->t, CROWD_WINDOW * w->time_scale) >= CROWD;
+    return is_crowded ? fail(m, CROWDING, relation) : MODEL_OK;
 }
 
 /* Looks at the values just before an event. The inputs may be changed after this. */

@@ -100,7 +100,6 @@ model_status model_initialize(model_instance *m, double t)
         return set_status(m, MODEL_BAD_ARGUMENT, "", "time must be finite, and rtol, atol and max_step positive");
     memset(w, 0, sizeof *w);
     m->t = t;
-    w->crowd_start = t;
     w->time_scale = TIME_SCALE;
     copy(w->nominal, nominal, N);
     copy(w->known_p, m->p, MODEL_NP);
@@ -170,7 +169,7 @@ static int follow_loops(model_work *w)
             if (!is_tear(i)) w->probe[i] = w->vector[i] + (1 - next) * (w->solved[i] - w->vector[i]);
         }
         scatter(w->values, vector_symbols, w->probe, NVECTOR);
-        if (solve_loops(w, &running.loops, NEW_JACOBIAN) && is_on_branch(w)) {
+        if (solve_loops(w, &running.loops, NEW_JACOBIAN) && tear_off_branch(w) < 0) {
             gather(w->probe + NX, w->values, running.loops.tears, NZ);
             share = next;
             step *= 2;

@@ -122,13 +122,20 @@ static int search_loops(model_work *w, const Loops *loops)
     return 0;
 }
 
-/* Neighbouring solutions of a loop have determinants of opposite sign, so a change of sign reveals a leap. */
-static int is_on_branch(const model_work *w)
+/* Neighbouring solutions of a loop have determinants of opposite sign, so a change of sign reveals a leap.
+ * Returns a tear of a loop whose sign has changed, or -1. */
+static int tear_off_branch(const model_work *w)
 {
-    for (int block = 0; block < running.loops.matrix->blocks; block++) {
-        if (w->branch[block] * w->loop_factors.sign[block] < 0) return 0;
+    const Matrix *a = running.loops.matrix;
+    for (int block = 0; block < a->blocks; block++) {
+        if (w->branch[block] * w->loop_factors.sign[block] >= 0) continue;
+        int tear = NZ - 1;
+        while (tear > 0 && (a->column_of_unknown[tear] < a->block_start[block] ||
+                            a->column_of_unknown[tear] >= a->block_start[block + 1]))
+            tear--;
+        return tear;
     }
-    return 1;
+    return -1;
 }
 
 static void remember_branch(model_work *w)

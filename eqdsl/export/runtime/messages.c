@@ -32,6 +32,22 @@ static model_status fail(model_instance *m, Failure failure, int relation)
     return set_status(m, failures[failure].status, place, failures[failure].message);
 }
 
+/* What an algebraic loop can do that does not end the run. Each is said once. */
+typedef enum { BRANCHES_MEET, LOOP_JUMPS } Notice;
+
+static void give_notice(model_instance *m, Notice notice, int tear)
+{
+    static const char *const texts[] = {
+        [BRANCHES_MEET] = "an algebraic loop passes a point at which two of its solutions meet",
+        [LOOP_JUMPS] = "the solution of an algebraic loop ends, and the run goes on with another"};
+    model_work *w = &m->work;
+    if (w->notices[notice].is_given) return;
+    w->notices[notice].is_given = 1;
+    w->notices[notice].time = m->t;
+    w->notices[notice].tear = tear;
+    if (m->warn) m->warn(m->context, m->t, "", texts[notice]);
+}
+
 static char *write_text(char *out, const char *text)
 {
     while (*text) *out++ = *text++;

@@ -11,13 +11,14 @@
 #endif
 
 enum { NODES_PER_STEP = 4 };
-#define STEP_LIMIT_WINDOW 1e-2 /* the share of the run in which max_steps steps are allowed */
 
 /* native/run.py has the same fields. */
 typedef struct {
     /* The task */
     const double *values, *nominal;
-    double rtol, atol, max_step, time_scale, max_steps;
+    double rtol, atol, max_step, time_scale;
+    double max_steps, step_window; /* so many steps are allowed within so much time */
+    double max_crawl;              /* and so many within the window for crowded events */
     const double *times; /* the output times; the first is the start */
     const double *knots; /* of the table of inputs: interval k lasts from knots[k] to knots[k + 1] */
     const double *levels, *slopes; /* a row for each interval */
@@ -35,7 +36,10 @@ typedef struct {
 
     /* How far the run has come */
     int next_output, interval, is_over, failure, culprit;
-    double time, crowd_start, window_start, steps;
+    int is_doubtful;               /* a loop may have been singular */
+    int notice_tears[2];           /* -1 for a notice that was not given */
+    double notice_times[2];
+    double time, steps, crowd_start;
 } Job;
 
 static void write_row(const model_work *w, const Job *job, double *row)
@@ -119,14 +123,19 @@ static void record_event(model_instance *m, Job *job, int is_at_knot)
     add_restart(w, job);
 }
 
+static int has_singular_loop(const model_work *w)
+{
+    return memchr(w->branch, 0, (size_t)running.loops.matrix->blocks) != 0;
+}
+
 static void count_step(model_instance *m, Job *job)
 {
+    model_work *w = &m->work;
     job->steps++;
-    if (m->t - job->window_start > STEP_LIMIT_WINDOW * job->time_scale) {
-        job->window_start = m->t;
-        m->work.steps = 0;
-    }
-    if (++m->work.steps > job->max_steps) fail(m, STEP_LIMIT, -1);
+    job->is_doubtful |= w->careful_steps > 0 || has_singular_loop(w);
+    if (count_recent(&w->recent_steps, m->t, job->step_window) > job->max_steps) fail(m, STEP_LIMIT, -1);
+    if (count_recent(&w->crawling_steps, m->t, CROWD_WINDOW * w->time_scale) > job->max_crawl)
+        fail(m, STEP_VANISHES, -1);
 }
 
 /* Takes one step, or passes a knot or an event on time. */
@@ -175,7 +184,6 @@ EXPORTED void native_start(model_instance *m, Job *job)
     m->atol = job->atol;
     m->max_step = job->max_step;
     w->time_scale = job->time_scale;
-    w->crowd_start = job->window_start = m->t;
     copy(w->values, job->values, MODEL_NVALUES);
     copy(w->nominal, job->nominal, N);
     while (job->knots[job->interval + 1] <= m->t + same_instant(w, m->t)) job->interval++;
@@ -198,11 +206,15 @@ EXPORTED void native_advance(model_instance *m, Job *job)
         move_on(m, job);
     }
     job->time = m->t;
+    for (int notice = BRANCHES_MEET; notice <= LOOP_JUMPS; notice++) {
+        job->notice_tears[notice] = w->notices[notice].is_given ? w->notices[notice].tear : -1;
+        job->notice_times[notice] = w->notices[notice].time;
+    }
     if (!m->status) return;
     job->is_over = 1;
     job->failure = w->failure;
     job->culprit = w->culprit;
-    job->crowd_start = w->crowd_start;
+    job->crowd_start = w->recent_events.start;
 }
 
 /* Writes the row of the last point that was reached. */

@@ -8,13 +8,17 @@
 #define SHORT_OF_KINK 0.999  /* a step is aimed at this share of the way to a kink, */
 #define OVERREACH 1.01       /* and its polynomial is then followed this far */
 #define MAX_TEAR_MOVE 0.1    /* between a tear's prediction and its solution, as a share of its size */
+#define JUMP_TIME 1e-10      /* the share of the run in which a loop jumps to another branch, */
+#define MAX_JUMP_DRIFT 1e-5  /* while the states move at most this share of their size */
+#define MIN_JUMP 1e-3        /* and some tear at least this share */
 enum { MAX_AIMS = 4, REJECTIONS_BEFORE_CARE = 3, CAREFUL_STEPS = 10 };
 
-typedef enum { PLAIN_END, KINK_END, EVENT_END } StepEnd;
+typedef enum { PLAIN_END, EVENT_END } StepEnd;
 
 /* Solves the loops at the end of the step, and tests that they are still on their branch. */
-static int follows_branch(model_work *w)
+static int follows_branch(model_instance *m)
 {
+    model_work *w = &m->work;
     if (NZ == 0) return 1;
     scatter(w->values, vector_symbols, w->next, NVECTOR);
     if (!solve_loops(w, &running.loops, NEW_JACOBIAN)) return 0;
@@ -25,8 +29,44 @@ static int follows_branch(model_work *w)
         w->polynomial[0][i] += solved - w->next[i];
         w->next[i] = solved;
     }
+    int tear = tear_off_branch(w);
+    if (tear < 0) return 1;
     /* Where two branches cross, the sign turns however short the step is, and the solution goes smoothly on. */
-    return is_on_branch(w) || w->h <= larger(RESOLUTION * w->time_scale, 64 * rounding(w->next[AT_TIME]));
+    if (w->h > larger(RESOLUTION * w->time_scale, 64 * rounding(w->next[AT_TIME]))) return 0;
+    search_from(w, STEP_START);
+    take_sample(w, &w->samples[TRIAL], 1);
+    if (!kink_switched(w, &w->samples[TRIAL])) give_notice(m, BRANCHES_MEET, tear);
+    return 1;
+}
+
+/* Where a branch ends, looks for another solution a moment later, and makes the way there a straight step.
+ * The jump is worth no notice if a kink switches with it, since then the modeller wrote it. */
+static int jump_to_other_branch(model_instance *m, double stop)
+{
+    model_work *w = &m->work;
+    w->h = smaller(larger(JUMP_TIME * w->time_scale, 64 * rounding(m->t)), stop - m->t);
+    memset(w->polynomial, 0, sizeof w->polynomial);
+    for (int i = 0; i < NVECTOR; i++) {
+        if (!is_tear(i)) w->polynomial[0][i] = w->h * w->first_rates[i];
+        if (i < NX && !(fabs(w->polynomial[0][i]) <= MAX_JUMP_DRIFT * (fabs(w->vector[i]) + w->nominal[i]))) return 0;
+    }
+    interpolate(w, 1, w->next);
+    scatter(w->values, vector_symbols, w->next, NVECTOR);
+    if (!search_loops(w, &running.loops)) return 0;
+    gather(w->next, w->values, vector_symbols, NVECTOR);
+    int tear = -1;
+    for (int i = N - 1; i >= NX; i--) {
+        if (fabs(w->next[i] - w->vector[i]) > MIN_JUMP * tear_size(w, i)) tear = i - NX;
+    }
+    if (tear < 0) return 0;
+    remember_branch(w);
+    search_from(w, STEP_START);
+    evaluate(w, SWITCHING);
+    read_sample(w, &w->samples[AFTER], 1);
+    if (!kink_switched(w, &w->samples[AFTER])) give_notice(m, LOOP_JUMPS, tear);
+    w->end = 1;
+    w->next_h = w->h;
+    return 1;
 }
 
 /* Tries a step of w->h, and returns its error, where 1 is the tolerance. NaN if the step has no finite end. */
@@ -37,16 +77,20 @@ static double step_error(model_instance *m)
     return error > 1 ? error : larger(error, inner_error(m, 0.5));
 }
 
+static StepEnd end_after_switch(const model_work *w)
+{
+    return count_switched(w, &w->samples[AFTER], 0, NG) ? EVENT_END : PLAIN_END;
+}
+
 /* Moves the end of the step to just past the switch that was found. The loops may jump there. */
 static StepEnd end_at_switch(model_work *w, double stop)
 {
-    const Sample *after = &w->samples[AFTER];
-    w->end = after->fraction;
+    w->end = w->samples[AFTER].fraction;
     if (!solve_at(w, w->end)) search_loops(w, &running.loops);
     gather(w->next, w->values, vector_symbols, NVECTOR);
     w->next[AT_TIME] = smaller(w->next[AT_TIME], stop);
     if (NZ > 0 && solve_loops(w, &running.loops, NEW_JACOBIAN)) remember_branch(w);
-    return count_switched(w, after, 0, NG) ? EVENT_END : KINK_END;
+    return end_after_switch(w);
 }
 
 /* What is learnt from the attempts at one step. */
@@ -116,6 +160,7 @@ static StepEnd find_step(model_instance *m, double stop)
     for (;;) {
         double free_h = smaller(w->next_h, m->max_step);
         if (free_h < larger(rounding(m->t) / 2, 1e-100)) {
+            if (attempts.loops_failed && jump_to_other_branch(m, stop)) return end_after_switch(w);
             fail(m, attempts.loops_failed ? BRANCH_ENDS : STEP_VANISHES, -1);
             return PLAIN_END;
         }
@@ -124,8 +169,8 @@ static StepEnd find_step(model_instance *m, double stop)
         w->h = is_last ? left : smaller(free_h, attempts.aim);
         w->tears_limit = 1;
         double error = step_error(m);
-        attempts.loops_failed = w->careful_steps > 0 && !isfinite(error);
-        if (error <= 1 && !follows_branch(w)) {
+        attempts.loops_failed |= w->careful_steps > 0 && !isfinite(error);
+        if (error <= 1 && !follows_branch(m)) {
             error = INFINITY;
             attempts.loops_failed = w->tears_limit = 1;
         }

@@ -75,12 +75,18 @@ typedef struct {
     char has_rebounded[MODEL_NG + 1];       /* a reinit has sent the relation back towards its threshold */
     int rebounds;                           /* how many have */
     int returns[MODEL_NG + 1];              /* how often in a row each relation has switched straight back */
-    double last_event, crowd_start;
-    int crowd;                              /* the number of events since crowd_start */
+    double last_event;
+    struct model_counter {
+        double start, count;
+    } recent_events, recent_steps, crawling_steps;
 
     /* Messages */
     char warned[MODEL_NMESSAGES + 1];
     char text[MODEL_NTEXT];
+    struct {
+        int is_given, tear;
+        double time;
+    } notices[2];
     int failure, culprit;                   /* why the run ended, and which relation is to blame */
 
     /* What the caller's arrays held when they were last read */
