@@ -36,6 +36,10 @@ ASINH = {
         end while;""",
     "Newton to a tolerance that varies": """x := 0; step := 1e-12*a^2 + 1e-12; hi := exp(log(step));
         while abs(sinh(x) - a) > hi loop x := x - (sinh(x) - a)/cosh(x); end while;""",
+    "Newton with the step limited by its sign": """x := 0; step := 1;
+        while abs(step) > 1e-12 loop
+          step := (sinh(x) - a)/cosh(x); x := x - sign(step)*min(abs(step), 0.5);
+        end while;""",
     "fixed point": """x := 0; lo := 1;
         while abs(x - lo) > 1e-14 loop lo := x; x := 0.2*(a - sinh(x)) + x; end while;""",
     "two unknowns": """x := 0; lo := 1;

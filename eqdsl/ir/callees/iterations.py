@@ -20,14 +20,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
-from eqdsl.ir import calculus
+from eqdsl.ir.calculus import is_smooth_in, node_switches, switches
 from eqdsl.ir.callees.compiled import compact, substitute
 from eqdsl.ir.callees.given_slopes import Undifferentiable, with_slopes_of
 from eqdsl.ir.callees.loop import GOING, Loop
 from eqdsl.ir.callees.loop_shape import LoopShape, Pass
 from eqdsl.ir.callees.routine import Routine, substitute_in_switches
-from eqdsl.ir.callees.solution import as_solution
-from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, const, slot
+from eqdsl.ir.callees.solution import as_solution, vanishing
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, const, replace_all, slot
 
 MAX_ANALYSED_STATES = 60  # a larger loop is differentiated pass by pass
 MAX_UNKNOWNS = 16  # of a fixed point whose equations are solved densely
@@ -74,6 +74,7 @@ class Checked(Routine):
 
 
 def _checked(name: str, result: Expr, bends: Sequence[Switch]) -> Expr:
+    bends = list(dict.fromkeys(bends))
     (result, *functions), operands = compact([result, *(switch.function for switch in bends)])
     renumbered = tuple(Switch(switch.kind, function) for switch, function in zip(bends, functions, strict=True))
     return call(Checked(name, Exprs([result]), len(operands), renumbered), operands)
@@ -117,8 +118,12 @@ class Iteration:
         results = [solved.get(index, self.last[index]) for index in self.states]
         again = self._last_pass(results)
         for index in self.shape.real_states - solved.keys():
-            made_a_pass = self.first[GOING]
-            results[index] = apply("if", made_a_pass, with_slopes_of(results[index], again[index]), self.first[index])
+            result = apply("if", self.first[GOING], with_slopes_of(results[index], again[index]), self.first[index])
+            if self.shape.searches_a_root:
+                # The tests of the search are all near zero at its end, and are no kinks of the result.
+                roots = (node for node in _smooth_nodes(again[index]) if node in solved.values())
+                result = _checked(self.loop.name, result, [bend for root in roots for bend in node_switches(root)])
+            results[index] = result
         finder = replace(self.loop, watched=Exprs(), is_differentiable=False)
         found = [call(finder, self.first, index) for index in self.states]
         return substitute(results, [*self.first, *found])
@@ -135,7 +140,7 @@ class Iteration:
             value = self.by_passes[index]
             has_settled = _is_near(further[index] - value, NEAR, value)
             model = apply("if", has_settled, further[index], value)
-            results[index] = _checked(self.loop.name, with_slopes_of(value, model), calculus.switches(value))
+            results[index] = _checked(self.loop.name, with_slopes_of(value, model), switches(value))
         return results
 
     # A fixed point
@@ -155,6 +160,7 @@ class Iteration:
         if is_newton and len(unknowns) == 1:
             residuals = [_vanishing_factor(residuals[0], unknowns[0])]
             is_fixed_point = False
+        residuals = _with_slopes_at_zero(residuals)
         solved = as_solution(self.loop.name, residuals, unknowns, [*self.last, *self.invariants], is_fixed_point)
         assert shape.tolerance
         if is_newton and len(unknowns) <= MAX_TRUSTED_UNKNOWNS and shape.tolerance <= MAX_TRUSTED_TOLERANCE:
@@ -164,8 +170,8 @@ class Iteration:
             is_solved = apply("and", is_solved, _is_near(distance, NEAR, self.last[index]))
         results = {}
         for index, value in zip(unknowns, solved.values, strict=True):
-            bends = list(calculus.switches(value))
-            for kind, function in calculus.switches(self.by_passes[index]):
+            bends = list(switches(value))
+            for kind, function in switches(self.by_passes[index]):
                 bends.append(Switch(kind, apply("if", is_solved, ONE, function)))
             results[index] = _checked(self.loop.name, apply("if", is_solved, value, self.by_passes[index]), bends)
         return results
@@ -203,7 +209,7 @@ class Iteration:
             is_nearer = apply("lt", solved.distances[0], nearest)
             nearest = apply("if", is_nearer, solved.distances[0], nearest)
             result = apply("if", is_nearer, solved.values[0], result)
-            bends += calculus.switches(solved.values[0])
+            bends += switches(solved.values[0])
         return _checked(self.loop.name, result, bends)
 
     def _unsolved(self, index: int) -> Expr:
@@ -218,6 +224,15 @@ class Iteration:
         return apply("if", is_at_an_end, self.by_passes[index], unknown)
 
 
+def _smooth_nodes(expr: Expr) -> list[Expr]:
+    """The nodes in which an expression has a derivative."""
+    found = {expr: None}
+    for node in reversed(expr.nodes()):
+        if node in found:
+            found.update({operand: None for position, operand in enumerate(node.args) if is_smooth_in(node, position)})
+    return list(found)
+
+
 def _is_near(distance: Expr, share: float, value: Expr) -> Expr:
     return apply("le", apply("abs", distance), share * apply("abs", value) + const(NEAR_ZERO))
 
@@ -227,6 +242,16 @@ def _step_of(update: Expr, index: int) -> Expr | None:
     if update.op in ("add", "sub") and update.args[0] is slot(index):
         return update.args[1] if update.op == "add" else -update.args[1]
     return None
+
+
+def _with_slopes_at_zero(residuals: list[Expr]) -> list[Expr]:
+    """`sign(s)*min(abs(s), limit)` is s near zero, but has no slope at exactly zero unless zero counts as positive."""
+    replacements = {}
+    for node in vanishing(residuals):
+        if node.op in ("sign", "abs"):
+            magnitude = ONE if node.op == "sign" else node.args[0]
+            replacements[node] = apply("if", apply("lt", node.args[0], ZERO), -magnitude, magnitude)
+    return replace_all(residuals, replacements) if replacements else residuals
 
 
 def _vanishing_factor(step: Expr, unknown: int) -> Expr:

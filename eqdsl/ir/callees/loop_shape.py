@@ -195,7 +195,7 @@ class LoopShape:
         found: list[Expr] = []
         for point in points:
             updates = replace_all(self.updates, {point: slot(unknown)})
-            found += _outermost_functions(updates, unknown, self.real_states)
+            found += map(_without_sign, _outermost_functions(updates, unknown, self.real_states))
         largest_first = sorted(dict.fromkeys(found), key=lambda residual: -size_of([residual], LARGE))
         return largest_first[:MAX_RESIDUALS]
 
@@ -218,6 +218,13 @@ def _outermost_functions(updates: Sequence[Expr], unknown: int, states: frozense
         elif not is_function(node):
             yield from (operand for operand in node.args if is_function(operand) and operand.args)
     yield from (update for update in updates if is_function(update) and update.args)
+
+
+def _without_sign(residual: Expr) -> Expr:
+    """`abs(r)` has the roots of r, but no slope there."""
+    while residual.op in ("abs", "neg"):
+        residual = residual.args[0]
+    return residual
 
 
 def _choices(update: Expr) -> Iterator[Expr]:

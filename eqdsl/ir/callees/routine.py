@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from functools import cached_property, reduce
 from typing import Any
 
@@ -131,7 +131,7 @@ def opaque(name: str, exprs: Sequence[Expr]) -> list[Expr]:
     return [call(routine, operands, output) for output in range(len(exprs))]
 
 
-def switches_of(name: str, exprs: Sequence[Expr]) -> list[Switch]:
+def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ()) -> list[Switch]:
     """The switches of all these expressions, as a few results of one routine.
 
     Each function is NaN while its branch is not taken, so that the costly calls of that branch are skipped.
@@ -144,7 +144,7 @@ def switches_of(name: str, exprs: Sequence[Expr]) -> list[Switch]:
         for switch in calculus.node_switches(node):
             conditions[switch] = conditions.get(switch, needed[node]) & needed[node]
     smooth_slots = slots_below([switch.function for switch in conditions], only_smooth=True)
-    moving = [switch for switch in conditions if smooth_slots[switch.function]]
+    moving = [switch for switch in conditions if smooth_slots[switch.function] and switch.function not in ignored]
     found = []
     for kind in Break:
         of_kind = [switch for switch in moving if switch.kind is kind]

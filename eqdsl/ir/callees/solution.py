@@ -53,6 +53,27 @@ class Equations(NamedTuple):
         return solved * casadi.if_else(casadi.fabs(determinant) > MIN_DETERMINANT, 1, np.nan)
 
 
+def vanishing(residuals: Sequence[Expr]) -> set[Expr]:
+    """The residuals, and their parts that may be zero along with them, such as the step inside a limiter.
+
+    At the solution these are rounding noise, whose changes of sign are no kinks.
+    """
+    found = set(residuals)
+    for node in reversed(nodes_of(residuals)):
+        if node not in found:
+            continue
+        if node.op in ("neg", "abs", "sign", "mul", "min", "max"):
+            found.update(node.args)
+        elif node.op == "div":
+            found.add(node.args[0])
+        elif node.op == "if":
+            found.update(node.args[1:])
+        elif node.op == "sub" and node.args[1].op == "slot":
+            updates = (each for each in node.args[0].nodes() if each.op in ("add", "sub"))
+            found.update(update.args[1] for update in updates if update.args[0] is node.args[1])
+    return {node for node in found if node.op != "slot" or node in residuals}
+
+
 def eliminate(matrix: Any, right_sides: Any) -> tuple[Any, Any]:
     """Gauss-Jordan elimination on SX with partial pivoting: the solution, and the determinant but for its sign."""
     import casadi
@@ -110,7 +131,8 @@ class Solution(Identity):
 
     @cached_property
     def _switches(self) -> list[Switch]:
-        return switches_of(self.name, self.equations.residuals)
+        residuals = self.equations.residuals
+        return switches_of(self.name, residuals, ignored=vanishing(residuals))
 
     def switches(self, output: int, operands: Sequence[Expr]) -> Sequence[Switch]:
         """The solution bends where the equations do."""
