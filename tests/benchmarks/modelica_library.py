@@ -59,6 +59,8 @@ def read_reference(path):
 
 def deviation(times, expected, result_times, values):
     """The time-averaged absolute error, as a share of the signal's range; of its size, if it is constant."""
+    if times[0] == times[-1]:
+        return abs(values[0] - expected[-1]) / max(abs(expected[-1]), 1.0)
     middles = (times[1:] + times[:-1]) / 2
     lengths = np.diff(times)
     errors = np.abs(np.interp(middles, result_times, values) - (expected[1:] + expected[:-1]) / 2)
@@ -77,7 +79,8 @@ def compare(name, path, library):
     except eqdsl.EqdslError as error:
         return Outcome("refused", str(error).splitlines()[0])
     try:
-        result = model.simulate(start_time=times[0], stop_time=times[-1], intervals=len(np.unique(times)) - 1)
+        intervals = max(len(np.unique(times)) - 1, 1)
+        result = model.simulate(start_time=times[0], stop_time=times[-1], intervals=intervals)
         errors = {key: deviation(times, signal, result.time, result[key]) for key, signal in reference.items()}
     except eqdsl.EqdslError as error:
         return Outcome("fails", str(error).splitlines()[0])

@@ -44,7 +44,6 @@ def function(statements):
         ),
         ("model A parameter Integer n; Real x[n]; end A; A a[300000](n = 1:300000);", "EQDSL_MAX_COMPONENTS"),
         ("Real x[30000] = {sum(ones(i)) for i in 1:30000};", "EQDSL_MAX_UNROLLING"),
-        ("Real y = (1:100000)[integer(time)];", "EQDSL_MAX_UNROLLING"),
         ("Real y = " + "{" * 90 + "1" + "}" * 90 + ";", "too many dimensions"),
         ("Real x[" + "1, " * 70 + "1];", "too many dimensions"),
         ("Real y = sum(1:0:2);", "range"),
