@@ -19,7 +19,7 @@ from eqdsl.flatten.checks.units import check_units
 from eqdsl.flatten.classes import inheritance, lookup
 from eqdsl.flatten.classes.members import Instance, Member
 from eqdsl.flatten.classes.resolver import outermost_frame
-from eqdsl.flatten.equations import connections, design, experiment, sections, variables
+from eqdsl.flatten.equations import connections, design, experiment, sections, semilinear, variables
 from eqdsl.flatten.evaluate import expressions
 from eqdsl.flatten.functions import calls
 from eqdsl.flatten.instances import batches, bindings, components, given, inner_outer
@@ -140,6 +140,7 @@ def _attempt(context: Context, program: Program) -> FlatModel:
     except RecursionError:
         raise LimitError("this model is nested too deeply", member.element.span, "split it into parts") from None
     _check(context)
+    semilinear.rewrite_chains(context)
     return pack(context, member, top, choices, settings, problem)
 
 

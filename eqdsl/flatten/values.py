@@ -209,7 +209,8 @@ def check_type(value: Term, type: Type, what: str, span: Span) -> None:
 def plain(term: Term, span: Span) -> Value:
     """Refuses a record."""
     if isinstance(term, Record):
-        raise EqdslError(f"this is a whole {term.type.name}", span, "name one of its variables")
+        remedy = "name one of its variables; operators on records, as on Complex, are not supported"
+        raise EqdslError(f"this is a whole {term.type.name}", span, remedy)
     return term
 
 

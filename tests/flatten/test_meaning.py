@@ -208,3 +208,19 @@ def test_any_component_may_be_redeclared_to_give_it_a_size():
 
 def test_time_cannot_be_assigned():
     refused("algorithm time := 1;", "cannot be assigned", "time")
+
+
+@pytest.mark.parametrize("flow, between", [(2, 10), (0, 10), (-2, 30)])
+def test_a_chain_of_semilinear_equations_is_regular_at_zero_flow(flow, between):
+    """Section 3.7.4.5. The last link is written from its other side."""
+    body = f"""Real m, back, H, H_back, first, second, same, start = 10, finish = 30;
+    equation m = {flow}*time; m + back = 0; 0 = H + H_back; same = second;
+    H = semiLinear(m, start, first); H = semiLinear(m, first, second); H_back = semiLinear(back, finish, same);"""
+    check(body, {"first": between, "second": between, "H": flow * between})
+
+
+def test_a_component_may_be_inherited_twice_if_it_ends_up_the_same():
+    """Section 7.1."""
+    bases = "model A parameter Real k; end A; model B parameter Real k = 2; end B; model C parameter Real k; end C;"
+    check(bases + "model M extends A(k = 2); extends B; end M;", {"k": 2})
+    assert "different modifiers" in warned(bases + "model M extends A(k = 2); extends C(k = 3); end M;")

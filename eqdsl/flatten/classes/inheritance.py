@@ -93,24 +93,40 @@ def declare(frame: Frame, element: Element, modifier: Modifier) -> Member:
     if name in frame.names:
         raise _declared_twice(element, present.element)
     if present is not member:
-        _check_repeated(present.element, element, frame)
+        _check_repeated(present, member)
     frame.names.add(name)
     return present
 
 
-def _check_repeated(present: Element, inherited: Element, frame: Frame) -> None:
-    """A class and its base may both declare a name, if they declare it alike."""
-    if isinstance(present, tree.Component):
-        if not isinstance(inherited, tree.Component) or _outline(present) != _outline(inherited):
-            raise _declared_twice(present, inherited)
-    elif not tree.are_alike(present, inherited):
-        message = f"this '{present.name}' takes the place of the one in {frame.definition.name}, also inside that class"
-        frame.resolver.warn(message, present.span, "rename it, or make the inherited one replaceable and redeclare it")
+def _check_repeated(present: Member, inherited: Member) -> None:
+    """A class and its bases may declare a name more than once, if it ends up the same. The first one counts."""
+    first = present.element
+    second = inherited.element
+    warn = inherited.frame.resolver.warn
+    base = inherited.frame.definition.name
+    if isinstance(first, tree.Class):
+        if not tree.are_alike(first, second):
+            message = f"this '{first.name}' takes the place of the one in {base}, also inside that class"
+            warn(message, first.span, "rename it, or make the inherited one replaceable and redeclare it")
+        return
+    if not isinstance(second, tree.Component) or _kind(first) != _kind(second):
+        raise _declared_twice(first, second)
+    if modifiers.are_alike(present.full_modifier, inherited.full_modifier):
+        return
+    if _written_modifier(first) != _written_modifier(second):
+        raise _declared_twice(first, second)
+    message = f"'{first.name}' is declared twice with different modifiers, and those for {base} are dropped"
+    warn(message, inherited.modifier.span or first.span, "give both the same modifiers, or declare it once")
 
 
-def _outline(component: tree.Component) -> tuple[str, str, frozenset[str]]:
-    modification = component.modification.span.text.replace(" ", "") if component.modification else ""
-    return component.type_name.parts[-1].name, modification, component.prefixes
+def _kind(component: tree.Component) -> tuple[str, frozenset[str]]:
+    return component.type_name.parts[-1].name, component.prefixes
+
+
+def _written_modifier(component: tree.Component) -> str:
+    if component.modification is None:
+        return ""
+    return component.modification.span.text.replace(" ", "")
 
 
 def _declared_twice(element: Element, other: Element) -> EqdslError:

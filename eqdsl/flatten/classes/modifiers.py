@@ -122,6 +122,15 @@ def _lasting_of_both(outer: Modifier, inner: Modifier, name: str) -> Modifier | 
     return merge(outer.lasting or outer, inner.lasting or inner, name)
 
 
+def are_alike(first: Modifier, second: Modifier) -> bool:
+    """Whether two modifiers set the same things to the same expressions."""
+    if first.children.keys() != second.children.keys() or bool(first.value) != bool(second.value):
+        return False
+    if first.value and second.value and not tree.are_alike(first.value.expression, second.value.expression):
+        return False
+    return all(are_alike(child, second.children[name]) for name, child in first.children.items())
+
+
 def entering(modifier: Modifier, step: Step, shape: Shape) -> Modifier:
     """As seen from inside the component: the value of every child has crossed its dimensions."""
     if not modifier.children:
