@@ -124,6 +124,35 @@ def test_a_limit_holds_at_the_peak_of_a_short_pulse(attribute, constraint):
     assert best.constraints[0].slope == pytest.approx(LARGEST_PULSE / 58.15, rel=1e-3)
 
 
+def test_a_limit_holds_at_an_event_that_the_search_moves():
+    body = PULSE.format("true", "") + "constraint T <= 358.15;"
+    best = solve("maximize = P - (t_on - 1234.5)^2/100, finalTime = 3600", body)
+    assert best.free == pytest.approx({"P": LARGEST_PULSE, "t_on": 1234.5}, rel=1e-4)
+
+
+def test_what_a_simulation_does_not_confirm_is_no_optimum():
+    """Collocation can hold this state at zero, but a simulation magnifies its rounding errors by exp(30)."""
+    body = "input Real u; Real x(start = 1, fixed = true); equation der(x) = 30*x + u;"
+    with pytest.raises(EqdslError, match="does not confirm what the search found") as caught:
+        solve("objectiveIntegrand = x^2 + u^2", body, intervals=100)
+    assert caught.value.result is None
+
+
+def test_a_large_model_reaches_its_optimum_with_few_integrations():
+    """Its search takes differences at first. x[i] = a i/12 (1 - exp(-k t)), and the two targets fix a and k."""
+    body = """
+      parameter Real a(free = true, min = 0.1, max = 10) = 1, k(free = true, min = 0.1, max = 10) = 1;
+      Real x[12](each start = 0, each fixed = true);
+    equation
+      der(x) = k*(a*(1:12)/12 - x);
+    """
+    early, late = (3 * (1 - math.exp(-2 * time)) for time in (0.25, 1))
+    best = solve(f"objective = (x[12](0.25) - {early})^2 + (x[12](1) - {late})^2", body)
+    assert best.free == pytest.approx({"a": 3, "k": 2}, rel=1e-4)
+    best = solve("maximize = k", body + f"constraint x[12](0.25) <= {early}; x[12](1) >= {late};")
+    assert best.free == pytest.approx({"a": 3, "k": 2}, rel=1e-6)
+
+
 def test_a_limit_holds_at_a_smooth_peak_that_the_search_moves():
     """The overshoot of a step response is exp(-pi zeta/sqrt(1 - zeta^2))."""
     body = """

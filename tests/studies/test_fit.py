@@ -157,6 +157,22 @@ def test_standard_errors_of_a_state_at_rest():
     assert found.std_errors["force"] == pytest.approx(1, rel=1e-4)
 
 
+def test_standard_errors_across_a_kink():
+    """A tank drains at most at the rate 1: h = 3 - t until k h = 1, and then decays with the rate k."""
+    model = eqdsl.loads(
+        "model M parameter Real k = 1; Real h(start = 3, fixed = true); equation der(h) = -min(1, k*h); end M;"
+    )
+    time = TIME + 2.6
+
+    def level(k):
+        return np.exp(-k * (time - 3 + 1 / k)) / k
+
+    found = model.fit({"time": time, "h": level(2) + 0.1 * NOISE[0]}, "k")
+    k = found.free["k"]
+    derivative = -level(k) * (time - 3 + 1 / k)
+    assert found.std_errors["k"] == pytest.approx(np.sqrt(found.objective / 14) / np.linalg.norm(derivative), rel=1e-5)
+
+
 def test_each_steady_row_keeps_to_the_root_within_min():
     model = eqdsl.loads("""
     model Acid

@@ -59,7 +59,7 @@ def fit(case: Case, tables: Sequence[Table], request: Request, predicted: Sequen
     with stage("building the functions"):
         response = (AtSteadyState if request.is_steady else OverTime)(case, free, measurements)
     squares = LeastSquares(
-        lambda p: measurements.weighted(response.cells(p)),
+        lambda p, with_jacobian: measurements.weighted(response.cells(p, with_jacobian)),
         lambda p: measurements.weighted(response.jacobian(p)),
         measurements.weighted(measurements.measured.values),
         start,
@@ -88,7 +88,7 @@ def _described(response: OverTime | AtSteadyState, p: Values) -> str:
 
 def _minimum(squares: LeastSquares, response: OverTime | AtSteadyState) -> Estimate:
     span = response.case.flat.span
-    if not np.isfinite(squares.residuals(squares.start)).all():
+    if not np.isfinite(squares.residuals(squares.start, with_jacobian=True)).all():
         with held_warnings():
             response.checked_cells(squares.start)  # for an error that names the cause
         raise EqdslError("the model has no value at the start", span, "start elsewhere, with --set")

@@ -22,6 +22,7 @@ MAX_EVALUATIONS = 300  # in one round
 NOISE = 1e-7  # of a model's values, as a share of their size
 NEGLIGIBLE = 1e-4  # a change in the residuals, as a share of their norm
 LAST_STEP = 1e-3  # in standard errors: from this near, one Gauss-Newton step ends the search
+LINEAR_STEP = 1e-6  # of each parameter: over so short a step the model need not be evaluated
 RETRY_FACTORS = (1e-2, 1e2, 1e-5)  # on the start of parameters that the search left undetermined
 
 
@@ -50,17 +51,21 @@ class _Arrived(Exception):
 
 
 class LeastSquares:
-    """The distance of `model(p)` from the target. The model and its Jacobian are NaN where they fail."""
+    """The distance of `model(p)` from the target. The model and its Jacobian are NaN where they fail.
+
+    The model's second argument says whether the Jacobian at that point will probably be asked for next.
+    """
 
     def __init__(
         self,
-        model: Callable[[Values], Values],
+        model: Callable[[Values, bool], Values],
         jacobian: Callable[[Values], Values],
         target: Values,
         start: Values,
         bounds: tuple[Values, Values],
     ) -> None:
-        self._model = _remembering(model)
+        self._model = model
+        self._last = (np.empty(0), np.empty(0))  # a point and its residuals
         self._jacobian = _remembering(jacobian)
         self.target = target
         self.start = start
@@ -70,8 +75,11 @@ class LeastSquares:
         self.best_so_far = start
         self._least_sum = np.inf
 
-    def residuals(self, p: Values) -> Values:
-        residuals = self._model(p) - self.target
+    def residuals(self, p: Values, with_jacobian: bool = False) -> Values:
+        if np.array_equal(p, self._last[0]):
+            return self._last[1]
+        residuals = self._model(p, with_jacobian) - self.target
+        self._last = (p, residuals)
         sum_of_squares = float(residuals @ residuals)
         if sum_of_squares < self._least_sum:
             self._least_sum = sum_of_squares
@@ -79,12 +87,13 @@ class LeastSquares:
         return residuals
 
     def at(self, p: Values) -> Estimate:
+        residuals = self.residuals(p, with_jacobian=True)
         jacobian = self._jacobian(p)
         if not np.isfinite(jacobian).all():
             # On a bound a derivative may be infinite, like a square root's. The one just inside will do.
             step = 1e-8 * np.where(p == 0, 1, abs(p))
             jacobian = self._jacobian(np.where(p + step < self.upper, p + step, p - step))
-        return Estimate(p, self.residuals(p), jacobian)
+        return Estimate(p, residuals, jacobian)
 
     def allowance(self, estimate: Estimate) -> float:
         """A change in the residuals that is too small to matter."""
@@ -163,7 +172,9 @@ class LeastSquares:
             return np.clip(p, self.lower, self.upper)
 
         def scaled_residuals(z: Values) -> Values:
-            return self.residuals(parameters(z)) / start.distance
+            # A step after one that succeeded is likely to succeed too, and then its Jacobian is needed.
+            is_promising = np.array_equal(self._last[0], self.best_so_far)
+            return self.residuals(parameters(z), with_jacobian=is_promising) / start.distance
 
         def scaled_jacobian(z: Values) -> Values:
             estimate = self.at(parameters(z))
@@ -187,10 +198,17 @@ class LeastSquares:
             return
         step, gain = self._gauss_newton(estimate)
         deviation = estimate.distance / np.sqrt(len(self.target))
+        logger.info(
+            "sum of squares %g, %.3g standard errors from the minimum", estimate.distance**2, gain / (deviation or 1)
+        )
         if gain > LAST_STEP * max(deviation, self.noise):
             return
         p = np.clip(estimate.parameters + step, self.lower, self.upper)
-        last = estimate._replace(parameters=p, residuals=self.residuals(p))
+        if (abs(step) <= LINEAR_STEP * abs(p)).all():
+            residuals = estimate.residuals + estimate.jacobian @ (p - estimate.parameters)
+        else:
+            residuals = self.residuals(p)
+        last = estimate._replace(parameters=p, residuals=residuals)
         if last.distance <= estimate.distance:
             estimate = last
         raise _Arrived(estimate._replace(has_converged=True))

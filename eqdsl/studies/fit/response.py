@@ -16,12 +16,14 @@ from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.solver import steady
 from eqdsl.solve.symbolic.trajectory import trajectory_function
 from eqdsl.solve.transient.simulate import simulate
-from eqdsl.studies.derivatives import evaluate, jacobian, silenced
+from eqdsl.studies.derivatives import evaluate, silenced
 from eqdsl.studies.fit.experiments import Experiment, Measurements
 from eqdsl.studies.runs import warn_if_jump_moves, warn_if_simultaneous
+from eqdsl.studies.searches import AtLastPoint, has_many_states
 from eqdsl.studies.steady_branch import SteadyBranch, outputs_near
 
 CURVE_POINTS = 200  # for the plot of a run with few rows
+MANY_TIMES = 1000  # output times, which make a run as dear as many states do
 
 
 class Series:
@@ -29,17 +31,20 @@ class Series:
 
     @silenced()
     def __init__(self, case: Case, free: SymbolIds, outputs: SymbolIds, settings: Settings) -> None:
-        self._function = trajectory_function(case, free, outputs, settings, search=True)
-        self._jacobian = jacobian(self._function)
+        is_dear = has_many_states(case) or len(settings.times) > MANY_TIMES
+        self._function = trajectory_function(case, free, outputs, settings, search=is_dear)
+        self._with_jacobian = AtLastPoint(self._function)
 
-    def values(self, p: Values) -> Values:
-        """A row for each output, and a column for each time."""
-        return evaluate(self._function, p)
+    def values(self, p: Values, with_jacobian: bool = True) -> Values:
+        """A row for each output, and a column for each time. It saves time to know if the Jacobian comes next."""
+        if not with_jacobian:
+            return evaluate(self._function, p)
+        return self._with_jacobian.values(p).reshape(self._function.size_out(0), order="F")
 
     def jacobian(self, p: Values) -> Values:
         """As `values`, with the parameters along a third axis."""
         outputs, times = self._function.size_out(0)
-        return evaluate(self._jacobian, p).reshape(times, outputs, len(p)).swapaxes(0, 1)
+        return self._with_jacobian.jacobian(p).reshape(times, outputs, len(p)).swapaxes(0, 1)
 
 
 class OverTime:
@@ -59,10 +64,10 @@ class OverTime:
             columns = np.searchsorted(settings.times, measurements.time[experiment.rows])
             self._parts.append((experiment.rows, series, columns))
 
-    def cells(self, p: Values) -> Values:
+    def cells(self, p: Values, with_jacobian: bool) -> Values:
         cells = np.empty(self.measurements.weights.shape)
         for rows, series, columns in self._parts:
-            cells[:, rows] = series.values(p)[:, columns]
+            cells[:, rows] = series.values(p, with_jacobian)[:, columns]
         return cells
 
     def jacobian(self, p: Values) -> Values:
@@ -146,7 +151,7 @@ class AtSteadyState:
         rows = np.concatenate([experiment.rows for experiment in self.measurements.experiments])
         return np.concatenate(blocks, axis=1)[:, np.argsort(rows)]
 
-    def cells(self, p: Values) -> Values:
+    def cells(self, p: Values, with_jacobian: bool) -> Values:
         return self._evaluate([values for values, _ in self._measured], p)[:, :, 0]
 
     def jacobian(self, p: Values) -> Values:

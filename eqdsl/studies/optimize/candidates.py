@@ -24,6 +24,7 @@ from eqdsl.studies.optimize.problem import DesignProblem
 from eqdsl.studies.optimize.starts import longer_horizons
 from eqdsl.studies.optimize.transcription import collocation, shooting, static
 from eqdsl.studies.optimize.transcription.rows import Transcription
+from eqdsl.studies.optimize.trial import Trial
 
 NEARLY_FEASIBLE = 1e-4  # the worst scaled violation of an iterate that counts as feasible
 
@@ -65,24 +66,25 @@ class BestSoFar:
             self.transcription = transcription
 
 
-def transcribe(problem: DesignProblem, steady_state: Values | None = None) -> Transcription:
+def transcribe(problem: DesignProblem, solved: Trial | None = None) -> Transcription:
+    """`solved` is a trial of the problem's own case, if there is one already."""
     with silenced(), stage("building the program"):
         if problem.design.static:
-            return static.transcribe(problem, steady_state)
+            return static.transcribe(problem, solved.steady_state if solved else None)
         if problem.is_collocated:
             return collocation.transcribe(problem)
-        return shooting.transcribe(problem)
+        return shooting.transcribe(problem, solved.run if solved else None)
 
 
 class Searcher:
     """Builds the program once, since that can cost more than a search."""
 
     def __init__(
-        self, problem: DesignProblem, steady_state: Values | None = None, best_so_far: BestSoFar | None = None
+        self, problem: DesignProblem, solved: Trial | None = None, best_so_far: BestSoFar | None = None
     ) -> None:
         self.problem = problem
         self.best_so_far = best_so_far
-        self.transcription = transcribe(problem, steady_state)
+        self.transcription = transcribe(problem, solved)
         self._search = Search(self._observe if best_so_far else None)
 
     def _observe(self, x: Values, cost: float, violation: float) -> None:
@@ -131,18 +133,15 @@ def jumps_between_whole_numbers(problem: DesignProblem) -> bool:
 
 def search_from_all(
     problem: DesignProblem,
-    steady_state: Values | None,
+    solved: Trial | None,
     starts: list[Values],
     jobs: int,
     scheduler: str | None,
     best_so_far: BestSoFar,
 ) -> list[Candidate | EqdslError]:
-    """A candidate for each start, or the error that kept its search from beginning.
-
-    `steady_state` is that of the problem's own case, if it is static.
-    """
+    """A candidate for each start, or the error that kept its search from beginning."""
     if jobs == 1 and not scheduler:
-        work = partial(_search_here, Searcher(problem, steady_state, best_so_far))
+        work = partial(_search_here, Searcher(problem, solved, best_so_far))
     else:
         work = partial(_search_in_worker, _ProblemForWorkers.of(problem))
     outcomes = {}

@@ -13,6 +13,7 @@ from eqdsl.base.diagnostics import Span
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
 from eqdsl.ir.expressions import Expr
+from eqdsl.ir.families import Family
 from eqdsl.ir.model import Design, Flag, FlatModel, Kind, Variable
 from eqdsl.studies import parameters
 
@@ -81,6 +82,15 @@ class Definitions:
         if Flag.HIDDEN in self.flat.variable(symbol).flags:
             return []
         return [symbol]
+
+    def constant_definition(self, symbol: int) -> Family | None:
+        """A family of one row that gives the symbol's value, if that depends on parameters alone."""
+        if symbol not in self._definitions:
+            return None
+        expr, row = self._definitions[symbol]
+        if (self.flat.kinds[row[list(expr.slots)]] != Kind.PARAMETER).any():
+            return None
+        return Family(expr, row[np.newaxis], np.zeros(1, int))
 
     def variable_behind(self, symbol: int) -> int:
         """The declared variable if the definition is just that, else the symbol itself."""

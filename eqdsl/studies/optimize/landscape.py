@@ -27,7 +27,7 @@ class Landscape:
         after = outcome.after
         self.outcome = outcome
         self.problem = outcome.problem
-        transcription = transcribe(replace(self.problem, case=after.case), after.steady_state)
+        transcription = transcribe(replace(self.problem, case=after.case), after)
         assert transcription.branch
         self._program = transcription.program
         self._branch = transcription.branch

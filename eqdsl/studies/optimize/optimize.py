@@ -27,10 +27,12 @@ from eqdsl.studies.optimize.candidates import (
     search_from_all,
 )
 from eqdsl.studies.optimize.failures import check_failure, search_failure, with_note
+from eqdsl.studies.optimize.nlp.program import Status
 from eqdsl.studies.optimize.optimum import DesignOutcome
 from eqdsl.studies.optimize.problem import DesignProblem
 from eqdsl.studies.optimize.starts import own_start, spread_starts, warm_start
 from eqdsl.studies.optimize.trial import Trial, solve_at, try_solve_at
+from eqdsl.studies.runs import warn_if_jump_moves
 
 SPARE_STARTS = 8  # are tried if the model fails at its own
 MAX_SEARCHES = 12  # each of a tighter problem
@@ -124,9 +126,8 @@ class _Study:
 
     def _search(self, starts: list[Values], jobs: int, scheduler: str | None) -> list[Candidate | None]:
         """Nothing for a start at which the model fails."""
-        steady_state = self.before.steady_state if self.before else None
         try:
-            outcomes = search_from_all(self.problem, steady_state, starts, jobs, scheduler, self.best_so_far)
+            outcomes = search_from_all(self.problem, self.before, starts, jobs, scheduler, self.best_so_far)
             errors = [outcome for outcome in outcomes if isinstance(outcome, EqdslError)]
             if len(errors) == len(starts):
                 raise errors[0]
@@ -145,6 +146,10 @@ class _Study:
     def _tighter(self, candidate: Candidate, trial: Trial | None, attempt: int) -> DesignProblem | None:
         """Nothing if the trial agrees with the candidate, or if nothing more can be done."""
         problem = self.problem
+        has_diverged = candidate.solution.status in (Status.UNBOUNDED, Status.STALLED)
+        if has_diverged and problem.is_collocated and problem.simulates_start:
+            logger.info("searching again without a simulation as the start, since an unstable one runs far away")
+            return replace(problem, simulates_start=False)
         if trial is None:
             return check.with_finer_grid(problem) if candidate.solution.is_solved else None
         # Also a search that failed may only lack this constraint.
@@ -177,6 +182,8 @@ class _Study:
             raise check_failure(problem, candidate, discrepancies)
         for warning in trial.warnings:
             issue_warning(warning)
+        if not problem.design.static:
+            warn_if_jump_moves(trial.run, np.append(problem.free, problem.controls))
         check.warn_of_loose_equalities(candidate, trial)
         _warn_of_idle(problem, candidate)
         _warn_of_whole_numbers(problem, candidate)

@@ -19,9 +19,10 @@ from eqdsl.base.diagnostics import EqdslError, Span, listing
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
 from eqdsl.flatten.classes.predefined import PREDEFINED_PATH
-from eqdsl.ir.model import Design, FlatModel
+from eqdsl.ir.families import Family
+from eqdsl.ir.model import Design, Flag, FlatModel
 from eqdsl.studies import parameters
-from eqdsl.studies.optimize.constraints import ScalarConstraint, written_constraints
+from eqdsl.studies.optimize.constraints import Definitions, ScalarConstraint, written_constraints
 
 INTERVALS = 100
 SHOOTING_INTERVALS = 25  # for controls that go through the integrator, where each costs a derivative
@@ -38,6 +39,7 @@ class DesignProblem:
     intervals: int  # over each of which a control is constant
     rtol: float | None
     pieces: int = 1  # of the search's grid in each interval
+    simulates_start: bool = True  # for collocation; otherwise the states are guessed to keep their start values
     peak_fractions: tuple[float, ...] = ()  # where path constraints are imposed besides that grid
     # By the name of a path constraint: about where it peaks at events, which may move.
     event_peaks: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
@@ -174,6 +176,26 @@ class DesignProblem:
             remedy = "choose a time from startTime to finalTime"
             raise EqdslError("this time is outside the horizon", self.flat.variable(outside[0]).span, remedy)
         return fractions
+
+    @cached_property
+    def constants_of_points(self) -> dict[int, Family] | None:
+        """The definition of each output that uses an `x(t)`. Nothing if one of them varies over time too.
+
+        Such a one, like the side of `x - x(finalTime) <= 1`, needs a second simulation, once the first has given x(t).
+        """
+        definitions = Definitions(self.flat, self.design)
+        is_design = self.flat.flagged(Flag.DESIGN)
+        constants = {}
+        for family in self.flat.equations:
+            for row in family.symbols[np.isin(family.symbols, self.point_parameters).any(axis=1)]:
+                defined = row[is_design[row]]
+                definition = definitions.constant_definition(defined[0]) if len(defined) == 1 else None
+                if definition is None:
+                    return None
+                constants[int(defined[0])] = definition
+        along_path = [symbol for each in self.constraints if each.along_path for symbol in each.symbols]
+        is_in_relation = any(np.isin(family.symbols, self.point_parameters).any() for family in self.flat.relations)
+        return None if is_in_relation or constants.keys() & along_path else constants
 
     # The objective
 

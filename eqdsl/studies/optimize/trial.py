@@ -19,7 +19,7 @@ from eqdsl.solve.steady.system import steady_system
 from eqdsl.solve.transient.simulate import simulate
 from eqdsl.studies.optimize.constraints import ScalarConstraint
 from eqdsl.studies.optimize.problem import DesignProblem, even_fractions
-from eqdsl.studies.runs import precise, warn_if_jump_moves, warn_if_simultaneous
+from eqdsl.studies.runs import precise, warn_if_simultaneous
 
 MIN_OUTPUT_INTERVALS = 400
 
@@ -64,7 +64,10 @@ class Trial:
             return self.result.vector[symbols, np.newaxis]
         if not len(symbols):
             return np.zeros((0, len(self.result.time)))
-        return self.result.evaluate(symbols)
+        series = self.result.evaluate(symbols)
+        for symbol, definition in (self.problem.constants_of_points or {}).items():  # the run did not know x(t) yet
+            series[symbols == symbol] = definition.evaluate(self.case.values)
+        return series
 
     def last(self, symbols: SymbolIds) -> Values:
         if isinstance(self.result, SteadySolution):
@@ -117,15 +120,15 @@ def solve_at(problem: DesignProblem, choice: Values, steady_state: Values | None
     per_interval = max(2 * problem.pieces + 1, -(-MIN_OUTPUT_INTERVALS // problem.intervals))
     fractions = np.union1d(even_fractions(problem.intervals * per_interval), problem.point_fractions)
     settings = settings_at(problem, choice, fractions)
-    if len(problem.point_parameters):  # x(t) is a parameter, whose value only a first run can give
-        with held_warnings():
-            run = _whole_run(case, settings)
-        columns = run.on_grid[np.searchsorted(fractions, problem.point_fractions)]
-        case = case.with_values(problem.point_parameters, np.diag(run.evaluate(problem.point_variables, columns)))
     with held_warnings() as warnings:
         run = _whole_run(case, settings)
+        if len(problem.point_parameters):  # x(t) is a parameter, whose value only a run can give
+            columns = run.on_grid[np.searchsorted(fractions, problem.point_fractions)]
+            case = case.with_values(problem.point_parameters, np.diag(run.evaluate(problem.point_variables, columns)))
+            if problem.constants_of_points is None:
+                warnings.clear()
+                run = _whole_run(case, settings)
         warn_if_simultaneous(problem.flat, run)
-        warn_if_jump_moves(run, np.append(problem.free, problem.controls))
     return Trial(problem, choice, case, run, warnings)
 
 

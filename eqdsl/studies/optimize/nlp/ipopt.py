@@ -16,7 +16,7 @@ from eqdsl.base.arrays import Mask, Values
 from eqdsl.base.log import logger
 from eqdsl.studies.derivatives import silenced
 from eqdsl.studies.optimize.nlp.functions import exceptions_kept, has_pending_exception
-from eqdsl.studies.optimize.nlp.program import NEGLIGIBLE, Program, Scales, Solution, Status
+from eqdsl.studies.optimize.nlp.program import LAST_STEP, NEGLIGIBLE, Program, Scales, Solution, Status
 
 # Is told each iterate, its objective, and the worst scaled violation of a constraint.
 Observer = Callable[[Values, float, float], None]
@@ -95,11 +95,6 @@ class Ipopt:
         }
         self._solver = casadi.nlpsol("search", "ipopt", problem, interface_options)
 
-    @property
-    def has_settled(self) -> bool:
-        """Whether the last run ended because its steps had become as small as the noise allows."""
-        return self._monitor.has_settled
-
     def solve(self, program: Program, start: Values, scales: Scales, ignored_rows: Mask) -> Solution:
         """`program` may have other bounds than the one that this was built for."""
         # Scaling by a power of two is exact, so a point that was evaluated before is recognised.
@@ -134,6 +129,7 @@ class Ipopt:
             row_multipliers=row_multipliers * scales.objective / scales.rows,
             bound_multipliers=bound_multipliers * scales.objective / unit,
             iterates=self._monitor.iterates[1:],
+            has_settled=self._monitor.has_settled,
         )
 
     def _status(self) -> Status:
@@ -198,7 +194,8 @@ class _Monitor(casadi.Callback):
         return [int(self.has_settled or self.has_stalled)]
 
     def _has_slowed_down(self, iterate: dict[str, Values]) -> bool:
-        """After two small steps, or one that is a hundred times smaller. The objective must be stiller yet."""
+        """Whether the steps are tiny; if they are dear, whether they shrink so fast that the next would be."""
+        # The objective must be a hundred times stiller than the variables.
         self._recent.append(np.append(iterate["x"], 100 * iterate["f"]))
         if len(self._recent) < 3:
             return False
@@ -207,7 +204,10 @@ class _Monitor(casadi.Callback):
             self._idle_iterations += 1
         else:
             self._idle_iterations = 0
-        return bool(steps.max() < SMALL_STEP or steps[-1] < SMALL_STEP / 100)
+        before, last = steps
+        if self.program.is_dear and last < LAST_STEP and last**2 < 0.1 * LAST_STEP * before:
+            return True
+        return bool(steps.max() < SMALL_STEP or last < SMALL_STEP / 100)
 
     def _is_nearly_optimal(self, iterate: dict[str, Values]) -> bool:
         """The Karush-Kuhn-Tucker conditions, with room for noise in the gradient."""

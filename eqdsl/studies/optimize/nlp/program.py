@@ -13,6 +13,7 @@ from eqdsl.studies.optimize.nlp.functions import ProgramFunction
 
 MODEL_ROW = -1  # in place of a constraint's number, for a row that is one of the model's own equations
 NEGLIGIBLE = 1e-5  # a change in the objective or a row, as a share of its scale
+LAST_STEP = 5e-4  # of a variable's scale: the longest step with which the search of a dear program may end
 
 
 class Status(Enum):
@@ -39,6 +40,7 @@ class Program:
     is_equality: Mask  # rows that must be exactly zero
     constraint_of_row: Indices  # the number of the constraint that each row belongs to, or MODEL_ROW
     is_exact: bool  # smooth to rounding error, and with second derivatives that are worth their cost
+    is_dear: bool = False  # each evaluation takes so long that the search should make do with few
 
     @property
     def has_own_scale(self) -> Mask:
@@ -87,6 +89,7 @@ class Solution:
     row_multipliers: Values
     bound_multipliers: Values  # likewise; positive at an upper bound, and negative at a lower one
     iterates: list[Values]
+    has_settled: bool = False  # it ended because its steps had become as small as the noise allows
     idle: Indices = field(default_factory=lambda: np.zeros(0, int))  # variables that have no effect here
 
     @property

@@ -7,6 +7,8 @@ since they vanish at an optimum. The values at a few neighbouring points are tak
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask, Values
@@ -38,19 +40,22 @@ def _group_maximum(values: Values, groups: Indices) -> Values:
 class Neighbourhood:
     """The derivatives at a point, and the values at a few points around it."""
 
-    def __init__(self, program: Program, x: Values, variable_scales: Values) -> None:
+    def __init__(self, program: Program, x: Values, variable_scales: Values, signs: Sequence[int]) -> None:
+        """`signs` are the directions in which to look, unless a variable has no derivative. Then it is both."""
         self.program = program
         self.x = x
         self.variable_scales = variable_scales
         self.values = program.function(x)
         self.jacobian = program.function.jacobian(x)
         self.jacobian.eliminate_zeros()
+        self._signs = signs
         self._probed = np.flatnonzero(program.has_own_scale)[:MAX_PROBED]
-        self._neighbours = np.array([program.clipped(x + step) for step in self._steps()])
-        self._neighbour_values = np.array([program.function(point) for point in self._neighbours])
+        self._neighbours = program.clipped(x + np.reshape(self._steps(), (-1, len(x))))
+        values = [program.function(point) for point in self._neighbours]
+        self._neighbour_values = np.reshape(values, (-1, len(self.values)))
         # How much each value changes over one scale, shared out among the variables that moved.
         changes = abs(self._neighbour_values - self.values) / (PROBE_STEP * len(x))
-        self._changes = np.where(np.isfinite(changes), changes, 0).max(axis=0)
+        self._changes = np.where(np.isfinite(changes), changes, 0).max(axis=0, initial=0)
 
     def _steps(self) -> list[Values]:
         """All variables at once, and alone each one that has no derivative, as at a point of symmetry."""
@@ -64,7 +69,8 @@ class Neighbourhood:
         if len(stationary) > 1:
             alternating_signs = (-1) ** np.arange(count)
             steps.append(step * alternating_signs)
-        return steps + [-step for step in steps]
+        signs = (1, -1) if stationary.size else self._signs
+        return [sign * step for sign in signs for step in steps]
 
     def scales(self, fallback: Values | None = None) -> Scales:
         """`fallback` is for the values that do not change here; by default it is their size."""

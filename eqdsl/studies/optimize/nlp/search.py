@@ -22,6 +22,8 @@ from eqdsl.studies.optimize.nlp.scaling import WRONG_SCALE, Neighbourhood, varia
 from eqdsl.studies.optimize.nlp.stationary import leave_if_no_minimum, off_symmetry
 
 MAX_ROUNDS = 6  # of IPOPT with new scales
+SMALL_GRADIENT = 1e-3  # of the Lagrangian, scaled, with which a quasi-Newton search need not go on
+BOTH_WAYS = (1, -1)
 STEP_BACK = 0.1  # the share of the way back to the start, from a point where the first round stalled
 
 # How far the scale of a variable may shrink, as a share of its scale at the start.
@@ -96,7 +98,7 @@ class Search:
             accepted = None
             if lower is None and not has_outgrown and program.is_feasible(found.values, found.scales):
                 accepted = replace(found, idle=scaler.around.idle_variables())
-                if _were_tight(found.scales, scaler.scales, program.is_exact or ipopt.has_settled):
+                if _were_tight(program, found, scaler):
                     break
             logger.info("searching again, with scales taken at this point")
             x = found.x if lower is None else lower
@@ -122,7 +124,7 @@ class _Scaler:
         shrink[start == 0] = SHRINK_FROM_ZERO
         shrink[~program.has_own_scale] = SHRINK_IF_SHARED
         self._smallest = shrink * first
-        self.around = self._neighbourhood(start, first)
+        self.around = self._neighbourhood(start, first, (1,) if program.is_dear else BOTH_WAYS)
         self.scales = self.around.scales()
 
     def move_to(self, found: Solution) -> None:
@@ -130,23 +132,31 @@ class _Scaler:
         scales = np.maximum(variable_scales(self.program, found.x, before.variables), self._smallest)
         # A variable that rests on a bound near zero has not become small.
         scales = np.where(found.bound_multipliers != 0, np.maximum(scales, before.variables), scales)
-        self.around = self._neighbourhood(found.x, scales)
+        # Where as many limits bind as there are variables, the derivatives alone give the scales.
+        binding_rows = self.program.constraint_of_row[found.row_multipliers != 0]
+        is_vertex = len(set(binding_rows)) + np.count_nonzero(found.bound_multipliers) >= len(found.x)
+        self.around = self._neighbourhood(found.x, scales, () if is_vertex and self.program.is_dear else BOTH_WAYS)
         self.scales = self.around.scales(before.values)
 
-    def _neighbourhood(self, x: Values, scales: Values) -> Neighbourhood:
-        around = Neighbourhood(self.program, x, scales)
+    def _neighbourhood(self, x: Values, scales: Values, signs: tuple[int, ...]) -> Neighbourhood:
+        around = Neighbourhood(self.program, x, scales, signs)
         widened = around.widened_scales()
         if (widened == scales).all():
             return around
         self._smallest = np.where(widened > scales, widened, self._smallest)
-        return Neighbourhood(self.program, x, widened)
+        return Neighbourhood(self.program, x, widened, signs)
 
 
-def _were_tight(used: Scales, fitting: Scales, is_precise: bool) -> bool:
-    """Whether the scales that were used made IPOPT's tolerance tight enough. A loose tolerance has less to spare."""
-    if not (np.concatenate(used) < WRONG_SCALE * np.concatenate(fitting)).all():
+def _were_tight(program: Program, found: Solution, scaler: _Scaler) -> bool:
+    """Whether the scales that were used made IPOPT's tolerance tight enough for those that fit the solution."""
+    fitting = scaler.scales
+    if not (np.concatenate(found.scales) < WRONG_SCALE * np.concatenate(fitting)).all():
         return False
-    return is_precise or used.objective < 10 * fitting.objective
+    if program.is_exact or found.has_settled:
+        return True
+    gradient = np.append(1, found.row_multipliers) @ scaler.around.jacobian + found.bound_multipliers
+    gradient[program.lower == program.upper] = 0
+    return bool((abs(gradient) * fitting.variables < SMALL_GRADIENT * fitting.objective).all())
 
 
 def _has_run_away(program: Program, start: Values, x: Values, scales: Scales) -> bool:

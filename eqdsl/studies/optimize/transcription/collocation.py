@@ -82,7 +82,7 @@ def transcribe(problem: DesignProblem) -> Transcription:
     method = f"by collocation on {problem.intervals} intervals"
     if problem.pieces > 1:
         method += f" of {problem.pieces} elements each"
-    return Transcription(program, method, partial(_simulated_start, problem, model))
+    return Transcription(program, method, partial(_start, problem, model))
 
 
 def _element_functions(model: Dae) -> tuple[casadi.Function, casadi.Function]:
@@ -158,8 +158,8 @@ def _with_variables(program: Program, quantities: list[Quantity], nodes: int) ->
 
 
 @silenced()
-def _simulated_start(problem: DesignProblem, model: Dae, choice: Values) -> Values:
-    """A start for every variable, from a simulation of the choice; failing that, from the initial state."""
+def _start(problem: DesignProblem, model: Dae, choice: Values) -> Values:
+    """A start for every variable, from a simulation of the choice, or else from the initial state."""
     case = problem.case_at(choice)
     elements = problem.intervals * problem.pieces
     node_fractions = np.round((np.arange(elements)[:, np.newaxis] + NODES) / elements, FRACTION_DIGITS)
@@ -169,7 +169,7 @@ def _simulated_start(problem: DesignProblem, model: Dae, choice: Values) -> Valu
     states = np.tile(first_states.full(), len(fractions))
     algebraics = np.tile(first_algebraics.full(), len(fractions))
     try:
-        run = simulate(case, settings_at(problem, choice, fractions))
+        run = simulate(case, settings_at(problem, choice, fractions)) if problem.simulates_start else None
     except Interrupted:
         raise
     except EqdslError:

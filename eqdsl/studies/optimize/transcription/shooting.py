@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from functools import partial
+from dataclasses import replace
 
 import casadi
 import numpy as np
 
-from eqdsl.base.arrays import Mask, Values, partition
+from eqdsl.base.arrays import Values, partition
+from eqdsl.results.simulation import Simulation
 from eqdsl.results.statistics import Reduction, Statistic
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.symbolic.dae import dae
 from eqdsl.solve.symbolic.trajectory import trajectory_function
-from eqdsl.studies.derivatives import evaluate, jacobian
 from eqdsl.studies.optimize.constraints import ScalarConstraint
 from eqdsl.studies.optimize.nlp.functions import ProgramFunction, PythonFunction
 from eqdsl.studies.optimize.problem import DesignProblem, even_fractions
+from eqdsl.studies.optimize.transcription.integrations import Integrations
 from eqdsl.studies.optimize.transcription.rows import (
     Rows,
     Transcription,
@@ -26,23 +26,51 @@ from eqdsl.studies.optimize.transcription.rows import (
     split_choice,
 )
 from eqdsl.studies.runs import precise
+from eqdsl.studies.searches import has_many_states, inlined
 
 
-def transcribe(problem: DesignProblem) -> Transcription:
+def transcribe(problem: DesignProblem, run: Simulation | None = None) -> Transcription:
+    """`run` is a simulation of the problem's own case, if there is one already."""
+    fractions = _output_fractions(problem)
+    start, end = problem.horizon(problem.case)
+    times = start + fractions * (end - start)
+    settings = precise(problem.case, Settings(start_time=start, stop_time=times[-1], times=times, rtol=problem.rtol))
+    method = "through the integrator"
+    if len(problem.controls):
+        method += f", with controls on {problem.intervals} intervals"
+        run = None  # its controls came from a table
+
+    is_dear = has_many_states(problem.case)
+    choice = casadi.MX.sym("choice", len(problem.symbols))
+    rows = _rows(problem, choice, fractions, settings, run)
+    function = casadi.Function("shooting", [choice], [rows.values])
+    integrations = Integrations(function, problem.bounds, settings.rtol, is_dear)
+    callback = PythonFunction.with_jacobian(
+        integrations.values, integrations.jacobian, choice.numel(), rows.values.numel()
+    )
+    program = choice_program(problem, ProgramFunction(callback, [callback]), rows, is_exact=False)
+    return Transcription(replace(program, is_dear=is_dear), method, np.asarray)
+
+
+def _rows(
+    problem: DesignProblem, choice: casadi.MX, fractions: Values, settings: Settings, run: Simulation | None
+) -> Rows:
     case = problem.case
     has_controls = len(problem.controls) > 0
-    fractions = _output_fractions(problem)
-    start, end = problem.horizon(case)
-    times = start + fractions * (end - start)
-    settings = precise(case, Settings(start_time=start, stop_time=times[-1], times=times, rtol=problem.rtol))
     arguments = np.append(problem.free, problem.point_parameters)
     peaking = [number for number, each in enumerate(problem.constraints) if each.name in problem.event_peaks]
     extremes = [_extreme(problem.constraints[number]) for number in peaking]
     simulation = trajectory_function(
-        case, arguments, problem.outputs, settings, has_controls, statistics=extremes, search=True
+        case,
+        arguments,
+        problem.outputs,
+        settings,
+        has_controls,
+        statistics=extremes,
+        simulation=run,
+        search=has_many_states(case),
     )
 
-    choice = casadi.MX.sym("choice", len(problem.symbols))
     free, inputs = split_choice(problem, choice)
     edges = even_fractions(problem.intervals)
     controls = []
@@ -50,40 +78,28 @@ def transcribe(problem: DesignProblem) -> Transcription:
         interval = np.searchsorted(edges, fractions[:-1], side="right") - 1
         controls.append(inputs[:, interval.tolist()])
     # Only the cost and the constraints can depend on an x(t), so until then any number will do for it.
-    outputs = simulation(casadi.vertcat(free, np.ones(len(problem.point_parameters))), *controls)
+    outputs = inlined(simulation, casadi.vertcat(free, np.ones(len(problem.point_parameters))), *controls)
 
     if len(problem.point_parameters):
-        rows = output_rows(problem, problem.point_variables)
+        point_rows = output_rows(problem, problem.point_variables)
         columns = np.searchsorted(fractions, problem.point_fractions).tolist()
-        p = casadi.vertcat(free, *(outputs[row, column] for row, column in zip(rows, columns, strict=True)))
-        at_one_time = dae(case, arguments, problem.outputs).outputs
-        uses_points = _depends_on(at_one_time, "p", first_entry=len(problem.free))
-        peaking_symbols = [symbol for number in peaking for symbol in problem.constraints[number].symbols]
-        varies = _depends_on(at_one_time, "txzud") | np.isin(problem.outputs, peaking_symbols)
-        if (uses_points & varies).any():
-            outputs = simulation(p, *controls)  # a second run, now that each x(t) is known
-        else:
-            constant_rows = np.flatnonzero(uses_points).tolist()
-            constants = at_one_time(t=0, x=1, z=1, p=p, u=1, d=1)["y"][constant_rows, 0]
-            outputs[constant_rows, :] = casadi.repmat(constants, 1, outputs.size2())
+        p = casadi.vertcat(free, *(outputs[row, column] for row, column in zip(point_rows, columns, strict=True)))
+        constants = problem.constants_of_points
+        if constants is None:
+            outputs = inlined(simulation, p, *controls)  # a second run, now that each x(t) is known
+        elif constants:
+            symbols = np.array(list(constants))
+            values = dae(case, arguments, symbols).outputs(t=0, x=1, z=1, p=p, u=1, d=1)["y"]
+            outputs[output_rows(problem, symbols), :] = casadi.repmat(values, 1, outputs.size2())
 
     # An equality can hold only once in each interval, at its end.
     interval_ends = np.searchsorted(fractions, edges[1:])
     everywhere = np.arange(len(fractions))
     path_columns = [interval_ends if constraint.is_equality else everywhere for constraint in problem.constraints]
-    program_rows = rows_at(problem, outputs, len(fractions) - 1, path_columns)
+    rows = rows_at(problem, outputs, len(fractions) - 1, path_columns)
     for row, number in enumerate(peaking, len(problem.outputs)):
-        program_rows = _with_event_peaks(problem, program_rows, number, outputs[row, :], fractions)
-    function = casadi.Function("shooting", [choice], [casadi.densify(program_rows.values)])
-    # IPOPT asks for the objective and the rows in turn. A Python function answers both from one integration.
-    remembered = PythonFunction.with_jacobian(
-        partial(evaluate, function), partial(evaluate, jacobian(function)), choice.numel(), function.numel_out(0)
-    )
-    method = "through the integrator"
-    if has_controls:
-        method += f", with controls on {problem.intervals} intervals"
-    program = choice_program(problem, ProgramFunction(remembered, [remembered]), program_rows, is_exact=False)
-    return Transcription(program, method, np.asarray)
+        rows = _with_event_peaks(problem, rows, number, outputs[row, 1:], fractions)
+    return rows._replace(values=casadi.densify(rows.values))
 
 
 def _extreme(constraint: ScalarConstraint) -> Statistic:
@@ -98,7 +114,7 @@ def _with_event_peaks(problem: DesignProblem, rows: Rows, number: int, extremes:
     """
     constraint = problem.constraints[number]
     peaks = np.array(problem.event_peaks[constraint.name])
-    window_of_column = np.searchsorted((peaks[1:] + peaks[:-1]) / 2, np.append(0, (fractions[1:] + fractions[:-1]) / 2))
+    window_of_column = np.searchsorted((peaks[1:] + peaks[:-1]) / 2, (fractions[1:] + fractions[:-1]) / 2)
     excess = constraint.sign * (extremes - constraint.limit)
     highest = [casadi.mmax(excess[0, columns.tolist()]) for columns in partition(window_of_column)]
     return Rows(
@@ -115,13 +131,3 @@ def _output_fractions(problem: DesignProblem) -> Values:
     else:
         grid = even_fractions(1)
     return np.unique([*grid, *problem.point_fractions, *problem.peak_fractions])
-
-
-def _depends_on(function: casadi.Function, arguments: Iterable[str], first_entry: int = 0) -> Mask:
-    """Whether each result depends on one of these arguments, from the entry `first_entry` on."""
-    depends = np.zeros(function.numel_out(0), bool)
-    for name in arguments:
-        pattern = function.jac_sparsity(0, function.index_in(name))
-        rows, columns = (np.array(indices, int) for indices in pattern.get_triplet())
-        depends[rows[columns >= first_entry]] = True
-    return depends

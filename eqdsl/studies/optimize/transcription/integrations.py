@@ -1,0 +1,76 @@
+"""The values and the Jacobian that a search asks of a simulation, for as little integration as will do.
+
+An exact Jacobian costs two to three simulations for each variable. For a large model with few variables, two things
+save most of that:
+
+- After a long step the Jacobian only has to point the way, so forward differences do. A search ends with short
+  steps, and after those it is exact.
+- The last step of a search is very short. Its values follow from the Jacobian before it, and the check of the optimum
+  confirms them.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import casadi
+import numpy as np
+
+from eqdsl.base.arrays import Values
+from eqdsl.studies.derivatives import evaluate
+from eqdsl.studies.optimize.nlp.program import LAST_STEP
+from eqdsl.studies.searches import AtLastPoint
+
+MAX_DIFFERENCED = 4  # variables
+SHORT_STEP = 5e-3  # as a share of each variable's size
+DIFFERENCE_STEP = 4  # times the root of the relative tolerance, which balances noise against curvature
+
+
+class Integrations:
+    def __init__(self, function: casadi.Function, bounds: tuple[Values, Values], rtol: float, is_dear: bool) -> None:
+        self._lower, self._upper = bounds
+        self._is_dear = is_dear
+        self._difference_step = DIFFERENCE_STEP * np.sqrt(rtol)
+        self._may_difference = is_dear and len(self._lower) <= MAX_DIFFERENCED and self._difference_step < SHORT_STEP
+        self._plain = lru_cache(MAX_DIFFERENCED + 2)(lambda point: evaluate(function, np.frombuffer(point)))
+        self._exact = AtLastPoint(function)
+        self._iterate = np.full(len(self._lower), np.nan)  # the last point at which the Jacobian was asked for
+        self._is_iterate_exact = False  # whether `_exact` was evaluated there
+
+    def values(self, x: Values) -> Values:
+        if self._is_last_step(x):
+            step = (x - self._iterate)[:, np.newaxis]
+            return self._exact.values(self._iterate) + self._exact.jacobian(self._iterate) @ step
+        if self._is_within(x, SHORT_STEP) and (x != self._iterate).any():
+            self._is_iterate_exact = False  # it keeps only one point
+            return self._exact.values(x)
+        return self._plain(x.tobytes())
+
+    def jacobian(self, x: Values) -> Values:
+        jacobian = None
+        if self._is_last_step(x):
+            jacobian = self._exact.jacobian(self._iterate)
+        elif self._may_difference and not self._is_within(x, SHORT_STEP):
+            jacobian = self._differences(x)
+        self._iterate = x
+        self._is_iterate_exact = jacobian is None
+        return self._exact.jacobian(x) if jacobian is None else jacobian
+
+    def _sizes(self, x: Values) -> Values:
+        return np.minimum(self._upper - self._lower, abs(x))
+
+    def _is_within(self, x: Values, share: float) -> bool:
+        return bool((abs(x - self._iterate) <= share * self._sizes(x)).all())
+
+    def _is_last_step(self, x: Values) -> bool:
+        return self._is_dear and self._is_iterate_exact and self._is_within(x, LAST_STEP)
+
+    def _differences(self, x: Values) -> Values | None:
+        """Nothing if a variable has no size to take a step from, or the model fails."""
+        steps = self._difference_step * self._sizes(x)
+        if not steps.all():
+            return None
+        steps = np.where(x + steps > self._upper, -steps, steps)
+        here = self._plain(x.tobytes())
+        jacobian = np.hstack([self._plain((x + step).tobytes()) - here for step in np.diag(steps)]) / steps
+        return jacobian if np.isfinite(jacobian).all() else None
