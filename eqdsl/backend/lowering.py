@@ -45,6 +45,7 @@ class Environment:
 
     def __init__(self, symbols: Symbols, assignments: Sequence[Family], wanted: Iterable[SymbolIds]) -> None:
         self.assignments, roots = upstream(assignments, wanted, len(symbols))
+        roots = symbols.flat.with_blocks(roots)
         self.vector = ca.SX.zeros(len(symbols))
         literals, numbers = symbols.flat.literals
         is_used = np.isin(literals, roots)

@@ -31,14 +31,21 @@ def numbers_for(variable: Variable, name: str, given: Any, shape: tuple[int, ...
 def converted(variable: Variable, name: str, given: Any, shape: tuple[int, ...]) -> Array:
     """The given value in the type and unit of the variable, for elements of this shape."""
     try:
-        items = np.array(given if variable.type == "String" else nested_lists(given), dtype=object)
-        numbers = np.array([_item(variable, item) for item in items.flat]).reshape(items.shape)
+        numbers = _items(variable, given)
         if numbers.shape != shape[len(shape) - numbers.ndim :]:
             raise ValueError(f"it has size {list(shape)}, and the value has size {list(numbers.shape)}")
     except (ValueError, TypeError, OverflowError) as error:
         message = f"cannot set '{name}' to {given!r}: {error}"
         raise EqdslError(message, variable.span, f"give {_example(variable)}") from None
     return np.broadcast_to(numbers, shape)
+
+
+def _items(variable: Variable, given: Any) -> Array:
+    is_plain = isinstance(given, np.ndarray) and given.dtype == float and variable.type == "Real"
+    if is_plain and np.isfinite(given).all():  # a table may have millions of entries
+        return np.array(given)
+    items = np.array(given if variable.type == "String" else nested_lists(given), dtype=object)
+    return np.array([_item(variable, item) for item in items.flat]).reshape(items.shape)
 
 
 def _example(variable: Variable) -> str:

@@ -97,6 +97,7 @@ def pack(
         experiment=experiment,
         design=design,
         parts=list(_parts(context, top)),
+        data_tables=[variable.key for variable in context.symbols.data_tables],
         wires=list(context.output.wires.values()),
     )
 

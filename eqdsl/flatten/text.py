@@ -2,13 +2,32 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from eqdsl.flatten.values import STRING, Value
 
 Piece = str | int  # fixed text, or the arena's node of a number to print
+
+
+class WrittenText(str):
+    """Text that remembers the file in which it begins, since a table's file is found beside the one that names it."""
+
+    file: str
+
+    @classmethod
+    def of(cls, text: str, file: str) -> WrittenText:
+        written = cls(text)
+        written.file = file
+        return written
+
+    def __add__(self, other: Any) -> Any:
+        if not isinstance(other, str):
+            return NotImplemented
+        return WrittenText.of(str(self) + other, self.file) if self else other
 
 
 @dataclass(frozen=True)
@@ -58,7 +77,7 @@ def either(first: str | RunText, second: str | RunText) -> str | RunText:
     return RunText((*_pieces(first), " or ", *_pieces(second)))
 
 
-def text_value(rows: list[str] | list[RunText]) -> Value:
+def text_value(rows: Sequence[str | RunText]) -> Value:
     """A scalar String with these rows."""
     return Value(np.fromiter(rows, object, len(rows)), STRING)
 

@@ -26,6 +26,7 @@ STATE_SELECT = ("never", "avoid", "default", "prefer", "always")
 
 # One part of a dotted name, and the text of its subscripts.
 NAME_PART = re.compile(r"('[^']*'|[^.\[\]']+)(?:\[([^\]]*)\])?")
+WHOLE_AXIS = re.compile(r"(?<=[\[,]):(?=[,\]])")  # as in `pump[:,2]`
 MAX_SUGGESTIONS = 5000  # names to compare with a misspelt one
 OUTSIDE = -1  # the `Origin.depth` of an attribute that is set from outside the model
 
@@ -266,6 +267,7 @@ class FlatModel:
     design: Design | None = None
     parts: Sequence[Part] = ()
     wires: Sequence[Wire] = ()
+    data_tables: Sequence[str] = ()  # the keys of the parameters that are too large to have symbols
 
     def __repr__(self) -> str:
         return f"FlatModel({self.name}: {self.equation_count} equations in {len(self.equations)} templates)"
@@ -302,6 +304,24 @@ class FlatModel:
         for variable in self.visible:
             by_key.setdefault(variable.key, []).append(variable)
         return by_key
+
+    @cached_property
+    def _block_sizes(self) -> dict[int, int]:
+        """By the first symbol of each block of parameters that a call reads."""
+        sections = [self.equations, self.discrete_equations, self.initial_equations, self.relations, self.reinits]
+        sections += [self.checks, self.bindings, self.decisions, *self.attributes.values()]
+        sizes: dict[int, int] = {}
+        for family in itertools.chain(*sections):
+            for index, size in family.expr.blocks:
+                sizes.update(dict.fromkeys(family.symbols[:, index].tolist(), size))
+        return sizes
+
+    def with_blocks(self, symbols: SymbolIds) -> SymbolIds:
+        """Adds the rest of each block whose first symbol is among these sorted ones. A family names only the first."""
+        firsts = symbols[np.isin(symbols, list(self._block_sizes))].tolist()
+        if not firsts:
+            return symbols
+        return np.union1d(symbols, np.concatenate([first + np.arange(self._block_sizes[first]) for first in firsts]))
 
     def variable(self, symbol: int | np.integer) -> Variable:
         return self._by_first[bisect.bisect_right(self._by_first, int(symbol), key=_first_symbol) - 1]
@@ -350,6 +370,8 @@ class FlatModel:
 
     def suggest(self, name: str) -> str:
         """The remedy for a name that was not found."""
+        if name_key(name) in self.data_tables:
+            return f"this large table is kept as data; to make its entries parameters, set {name_key(name)}.free=true"
         if same := self._by_key.get(name_key(name)):
             last = same[-1].first + same[-1].size - 1
             return f"its elements run from {self.name_of(same[0].first)} to {self.name_of(last)}"
@@ -357,12 +379,12 @@ class FlatModel:
         return suggest(name, examples) or "use the full name, such as 'pipe[2].T'"
 
     def select(self, patterns: Sequence[str] | None = None) -> tuple[list[str], SymbolIds]:
-        """The names and symbols that match any of the patterns, in which only `*` is special. All by default."""
+        """The names and symbols that match any pattern, where `*` and a subscript `:` mean any. All by default."""
         chosen: dict[str, int] = {}
         if patterns is None:
             chosen.update(self._matches("*"))
         for pattern in patterns or ():
-            matches = dict(self._matches(pattern.replace(" ", "")))
+            matches = dict(self._matches(WHOLE_AXIS.sub("*", pattern.replace(" ", ""))))
             if not matches:
                 raise EqdslError(f"nothing in {self.name} matches '{pattern}'", self.span, self.suggest(pattern))
             chosen.update(matches)

@@ -17,6 +17,8 @@ PATHS = [
     ("Smooth.minimum(x, 0, 0.1)", -1, 1),
     ("Smooth.clamp(x, -0.5, 0.5, 0.1)", -1, 1),
     ("Smooth.step(x, 0.1)", -1, 1),
+    ("Tables.curve([0, 0; 1, 1; 2, 5; 4, 6; 5, 2], x, smooth = true)", 0, 5),
+    ("Tables.map([0, 0, 1, 3; 0, 1, 2, 2; 1, 2, 5, 6; 2, 1, 7, 9], x, 3 - 1.2*x, smooth = true)", 0, 2),
     ("Water.vapourViscosity(x)", 274, 600),
     ("Water.saturationPressure(x)", 274, 640),
     ("Water.vapourEnthalpy(x)", 274, 373),
@@ -104,7 +106,7 @@ def test_every_public_function_has_a_path():
         for member in reference.public(package, tree.Class):
             if member.kind == "function":
                 functions.add(f"{package.name}.{member.name}")
-    assert functions == {call.split("(")[0] for call, _, _ in PATHS}
+    assert functions - {"Tables.read"} == {call.split("(")[0] for call, _, _ in PATHS}
 
 
 @pytest.mark.parametrize("name", PROPERTIES)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.external_call import ExternalCall, Implementation
 from eqdsl.flatten.builtins.linear_algebra import LAPACK, LAPACK_ROUTINES, LINEAR_ALGEBRA_REMEDY, MATRICES
+from eqdsl.flatten.builtins.lookup_tables.functions import TABLE_FUNCTIONS
+from eqdsl.flatten.builtins.lookup_tables.standard_library import STANDARD_TABLES
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.refusals import EXTERNAL_REMEDY, unsupported
@@ -72,6 +74,8 @@ def _skip_white_space(call: ExternalCall) -> list[Value]:
 
 
 IMPLEMENTATIONS: dict[str, Implementation] = {
+    **TABLE_FUNCTIONS,
+    **STANDARD_TABLES,
     f"{UTILITIES}.Streams.print": _print,
     f"{UTILITIES}.Streams.error": _error,
     f"{UTILITIES}.Strings.length": _length,

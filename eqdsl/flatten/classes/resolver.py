@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from eqdsl.base.diagnostics import EqdslError, Source, Span
-from eqdsl.flatten.classes import inheritance, lookup, modifiers
+from eqdsl.flatten.classes import external_objects, inheritance, lookup, modifiers
 from eqdsl.flatten.classes.members import EMPTY, Declaration, Frame, Instance, Member, Modifier, Resolved
 from eqdsl.flatten.classes.predefined import PREDEFINED_PATH, PREDEFINED_TEXT, PRIMITIVES, is_predefined
 from eqdsl.flatten.refusals import unsupported
@@ -117,7 +117,7 @@ def _resolve(member: Member, versions: list[Declaration]) -> Resolved:
     replaced = None
     if "extends" in definition.prefixes and earlier:
         replaced = _resolve(member, earlier)
-    return Resolved(
+    resolved = Resolved(
         definition,
         frame,
         member.folder,
@@ -127,6 +127,7 @@ def _resolve(member: Member, versions: list[Declaration]) -> Resolved:
         prefixes=_prefixes(definition),
         replaced=replaced,
     )
+    return external_objects.implemented(resolved)
 
 
 def _resolve_renaming(definition: tree.Class, frame: Frame, outer: Modifier, defaults: Modifier) -> Resolved | None:

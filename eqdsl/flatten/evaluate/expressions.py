@@ -15,6 +15,7 @@ from eqdsl.flatten.instances import batches, static
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.rows import gather_rows
 from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.text import WrittenText, text_value
 from eqdsl.flatten.values import (
     BOOLEAN,
     INTEGER,
@@ -46,6 +47,8 @@ def evaluate(node: tree.Expression, scope: Scope) -> Term:
 
 
 def _literal(node: tree.Literal, scope: Scope) -> Value:
+    if isinstance(node.value, str):
+        return text_value([WrittenText.of(node.value, node.span.source.path)])
     return constant(node.value, LITERAL_TYPES[type(node.value)])
 
 

@@ -192,7 +192,7 @@ def _elements(leaf: Leaf, rows: Indices, offsets: Indices, scope: Scope) -> Valu
     if len(whole.data) == 1:
         rows = np.zeros_like(rows[:1])
     value = whole._replace(data=whole.data.ravel()[subscripts.outer_sum(rows * size, offsets)])
-    if leaf.type != REAL or scope.calls:
+    if leaf.type != REAL or scope.calls or (value.shape and leaf.variable in scope.context.symbols.data_tables):
         return value
     # A Real constant without a unit may have any unit. But pi is a plain number.
     if leaf.variable.unit or (value.data != math.pi).any():

@@ -11,7 +11,7 @@ from eqdsl.base.diagnostics import EqdslError, LimitError, Span, suggest
 from eqdsl.flatten.classes import inheritance, modifiers
 from eqdsl.flatten.classes.members import INTERFACE_KINDS, Crossing, Instance, Member, Modifier, Resolved
 from eqdsl.flatten.classes.predefined import ATTRIBUTES, refuse_external
-from eqdsl.flatten.instances import batches, bindings, given, static
+from eqdsl.flatten.instances import batches, bindings, given, large_tables, static
 from eqdsl.flatten.instances.split import Split
 from eqdsl.flatten.refusals import MULTIBODY_REMEDY, unsupported
 from eqdsl.flatten.state.built import Built, Composite, Leaf
@@ -166,7 +166,7 @@ def _own_axis(size: tree.Expression, name: str) -> int | None:
 
 def _shape_of_value(context: Context, member: Member, rank: int, span: Span) -> Shape:
     """The size that a `[:]` array takes from its value."""
-    shape = given.shape_of(context, (*member.frame.instance.path, Step(member.name)))
+    shape = given.shape_of(context, (*member.frame.instance.path, Step(member.name)), rank)
     binding = member.full_modifier.value or member.full_modifier.child("start").value
     if shape is None and binding:
         shape = bindings.evaluate_term(context, binding).shape
@@ -270,6 +270,9 @@ def _leaf(context: Context, member: Member, shape: Shape, prefixes: frozenset[st
         return leaf
     if leaf.kind == Kind.PARAMETER and _is_found_at_start(context, leaf):
         leaf.kind = Kind.DISCRETE
+    if large_tables.is_data(context, leaf):
+        context.symbols.data_tables.append(variable)
+        return leaf
     context.symbols.add_leaf(leaf, _variability(context, leaf))
     return leaf
 

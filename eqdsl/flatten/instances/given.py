@@ -4,17 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Array, Indices, Mask
+from eqdsl.base.arrays import Array, Indices, Mask, Values
 from eqdsl.base.diagnostics import EqdslError, suggest
 from eqdsl.flatten.classes.predefined import ATTRIBUTES, attribute_type
+from eqdsl.flatten.instances import table_files
 from eqdsl.flatten.overrides import converted, nested_lists, numbers_for
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.state.scope import Context
-from eqdsl.flatten.values import STRING, Shape, Type, Value
+from eqdsl.flatten.values import REAL, STRING, Shape, Type, Value
 from eqdsl.ir.model import Flag, Step, Variable, name_key
 from eqdsl.syntax import tree
 
@@ -26,16 +27,31 @@ class Given(NamedTuple):
     covered: Mask  # the scalars that are given
 
 
-def shape_of(context: Context, path: Sequence[Step]) -> Shape | None:
+def shape_of(context: Context, path: Sequence[Step], rank: int) -> Shape | None:
     """The size of a value given for a whole `[:]` array."""
-    same_key = context.parameters.overrides.get(".".join(step.name for step in path), {})
-    value = same_key.get(".".join(step.label() for step in path))
+    table = table_for(context, path) if rank == 2 else None
+    if table is not None:
+        return table.shape
+    value = _given_for(context, path)
     if value is None:
         return None
     try:
         return np.shape(nested_lists(value)) or None
     except ValueError:
         return None
+
+
+def table_for(context: Context, path: Sequence[Step]) -> Values | None:
+    """The numbers of a file that is given for a whole matrix, as in `--set pump=other.csv`."""
+    file = table_files.named_file(_given_for(context, path))
+    if file is None:
+        return None
+    return table_files.read(context, file, None).numbers
+
+
+def _given_for(context: Context, path: Sequence[Step]) -> Any:
+    same_key = context.parameters.overrides.get(".".join(step.name for step in path), {})
+    return same_key.get(".".join(step.label() for step in path))
 
 
 def value_of(context: Context, leaf: Leaf) -> Given | None:
@@ -46,6 +62,9 @@ def value_of(context: Context, leaf: Leaf) -> Given | None:
     for name, value in context.parameters.overrides.get(variable.key, {}).items():
         offsets = variable.offsets(name)
         if offsets is not None:
+            file = table_files.named_file(value) if leaf.type == REAL and len(leaf.shape) == 2 else None
+            if file:
+                value = table_files.read(context, file, variable.span).numbers
             parts.append((offsets, numbers_for(variable, name, value, offsets.shape)))
     return _assembled(parts, variable.size, leaf.type)
 

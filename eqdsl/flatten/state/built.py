@@ -32,7 +32,7 @@ class Leaf:
 
     @property
     def has_symbols(self) -> bool:
-        """Constants and strings have none: their values stand in their place."""
+        """Constants, strings and large tables have none: their values stand in their place."""
         return self.node != NO_NODE
 
     @property

@@ -20,6 +20,7 @@ from eqdsl.flatten.state.findings import Findings
 from eqdsl.flatten.state.output import Output
 from eqdsl.flatten.state.symbols import Symbols
 from eqdsl.flatten.values import BOOLEAN, TRUE, Term, Value, describe, numeric, plain, spread, take
+from eqdsl.io.tables.matrices import MatrixFile
 from eqdsl.ir.arena import Arena
 from eqdsl.ir.model import INITIAL, Owner, name_key
 from eqdsl.syntax import tree
@@ -80,6 +81,7 @@ class Context:
         self.demands = Demands()
         self.comparisons: dict[int, int] = {}  # for the node of each held relation, that of its comparison
         self.connections: Connections | None = None  # known once the connections are made
+        self.table_files: dict[tuple[str, str | None], MatrixFile] = {}  # by their path, and the table's name there
 
     @property
     def arena(self) -> Arena:

@@ -28,6 +28,7 @@ class Symbols:
         self.count = len(BUILT_IN)
         self.leaves: list[Leaf] = []  # the declared variables, in order of their symbols
         self.hidden: list[tuple[Variable, Kind]] = []  # the variables that the compiler adds
+        self.data_tables: list[Variable] = []  # parameters that are too large to have symbols
         self.assigned_in_when: list[SymbolIds] = []  # discrete for that reason
         self._first_built_in = arena.symbols(0, len(BUILT_IN), Variability.DISCRETE)
         arena.variability[self._first_built_in + TIME] = Variability.CONTINUOUS

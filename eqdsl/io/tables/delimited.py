@@ -5,13 +5,13 @@ Each delimiter is tried on the first rows. The one that finds the most values un
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from eqdsl.base.diagnostics import EqdslError, Source, Span
 from eqdsl.io.tables.cells import is_value
-from eqdsl.io.tables.header import find_layout
+from eqdsl.io.tables.header import Layout, find_layout
 from eqdsl.io.tables.table import Cell, Row
 
 DELIMITERS = "\t;,| "  # the first wins a tie
@@ -23,6 +23,8 @@ LINE = re.compile(r".+\n?|\n")
 LATER_SUBSCRIPT = re.compile(r"\s*\d+\s*(?:\]|$)")
 INVISIBLE = " \t\n\xa0\u200b\u202f\u3000"
 
+FindLayout = Callable[[list[Row]], Layout | None]
+
 
 class _Score(NamedTuple):
     """How well a delimiter explains a file. Scores compare field by field."""
@@ -32,23 +34,23 @@ class _Score(NamedTuple):
     values: int
 
 
-def split_rows(source: Source) -> tuple[list[Row], str]:
+def split_rows(source: Source, layout_of: FindLayout = find_layout) -> tuple[list[Row], str]:
     """The rows that hold anything, and the delimiter."""
     hint = EXCEL_HINT.match(source.text)
     if hint:
         return list(_rows(source, hint[1]))[1:], hint[1]
     # The semicolon is tried even if it is absent. It then stands for a single column.
     candidates = [delimiter for delimiter in DELIMITERS if delimiter in source.text or delimiter == ";"]
-    delimiter = max(candidates, key=lambda candidate: _score(source, candidate))
+    delimiter = max(candidates, key=lambda candidate: _score(source, candidate, layout_of))
     rows = list(_rows(source, delimiter))
     if all(len(row.cells) == 1 for row in rows):
         delimiter = ","  # one column is read like the plainest kind of file
     return rows, delimiter
 
 
-def _score(source: Source, delimiter: str) -> _Score:
+def _score(source: Source, delimiter: str, layout_of: FindLayout) -> _Score:
     rows = _sample(source, delimiter)
-    layout = find_layout(rows)
+    layout = layout_of(rows)
     if layout is None:
         return _Score(0, 0, _count_values(rows))
     width = layout.names.width

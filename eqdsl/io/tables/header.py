@@ -30,7 +30,7 @@ class Layout(NamedTuple):
 
 def find_layout(rows: list[Row]) -> Layout | None:
     """The header is the last line of text above the values, or the last two if one holds units."""
-    text_rows = [index for index in range(_first_data_row(rows)) if _is_text(rows[index])]
+    text_rows = [index for index in range(_first_data_row(rows)) if is_text(rows[index])]
     # A comment serves only if there is nothing else: numpy writes its header as one.
     text_rows = [index for index in text_rows if not is_comment(rows[index])] or text_rows
     if not text_rows:
@@ -94,7 +94,7 @@ def _first_data_row(rows: list[Row]) -> int:
             continue
         if is_value(filled[0]) and not _is_title(rows, index):
             # Rows just above may be data whose first cell is a word.
-            if with_values and with_values[0] > 0 and not any(map(_is_text, rows[with_values[0] : index])):
+            if with_values and with_values[0] > 0 and not any(map(is_text, rows[with_values[0] : index])):
                 return with_values[0]
             return index
         with_values.append(index)
@@ -114,15 +114,15 @@ def _is_title(rows: list[Row], index: int) -> bool:
     if index + 1 == len(rows):
         return False
     below = rows[index + 1]
-    has_header_above = index > 0 and _is_text(rows[index - 1]) and rows[index - 1].width >= below.width
-    return _is_text(below) and below.width > rows[index].width and not has_header_above
+    has_header_above = index > 0 and is_text(rows[index - 1]) and rows[index - 1].width >= below.width
+    return is_text(below) and below.width > rows[index].width and not has_header_above
 
 
 def _filled(row: Row) -> list[Cell]:
     return [cell for cell in row.cells if not is_missing(cell)]
 
 
-def _is_text(row: Row) -> bool:
+def is_text(row: Row) -> bool:
     """Whether the row holds words alone. After the first cell, "1" is the unit of a pure number."""
     filled = _filled(row)
     if not filled or filled[0] == "1":

@@ -2,12 +2,14 @@
 
 import os
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.diagnostics import EqdslError, counted, warn
+from eqdsl.base.diagnostics import EqdslError, Source, counted, held_warnings, warn
+from eqdsl.io.tables import long_files
 from eqdsl.io.tables.cells import is_missing
-from eqdsl.io.tables.delimited import split_rows
+from eqdsl.io.tables.delimited import FindLayout, split_rows
 from eqdsl.io.tables.header import Layout, find_layout, split_header, unbracketed
 from eqdsl.io.tables.table import Cell, Column, Row, Table
 from eqdsl.io.tables.timestamps import Stamp, read_stamp
@@ -19,23 +21,56 @@ NO_DELIMITER = ""
 EXAMPLE = "write a line of names, such as 'time,T [degC]', and below it a line of numbers for each point"
 
 
-def read_rows(path: str | os.PathLike[str]) -> tuple[list[Row], str]:
-    """The file's rows that hold anything, and its delimiter. A workbook has none."""
+class TableFile(NamedTuple):
+    """A file's rows that hold anything. Of a long text file, only the first have been split into cells."""
+
+    first_rows: list[Row]
+    delimiter: str  # a workbook has none
+    long_source: Source | None = None  # the whole text, if there are more rows
+    layout_of: FindLayout = find_layout
+
+    def all_rows(self) -> list[Row]:
+        if self.long_source is None:
+            return self.first_rows
+        return split_rows(self.long_source, self.layout_of)[0]
+
+
+def open_file(path: str | os.PathLike[str], layout_of: FindLayout = find_layout) -> TableFile:
+    """`layout_of` finds the header, by which the delimiter is chosen."""
     name = os.fspath(path)
     data = read_bytes(path)
     if is_workbook(data):
-        rows = workbook_rows(name, data)
-        delimiter = NO_DELIMITER
+        file = TableFile(workbook_rows(name, data), NO_DELIMITER)
     else:
-        rows, delimiter = split_rows(decode_source(name, data))
-    if not rows:
+        source = decode_source(name, data)
+        beginning = long_files.beginning(source)
+        file = TableFile(*split_rows(beginning or source, layout_of), source if beginning else None, layout_of)
+        if beginning and not _has_data(file.first_rows, layout_of):
+            file = TableFile(*split_rows(source, layout_of))
+    if not file.first_rows:
         raise EqdslError(f"'{name}' is empty", None, EXAMPLE)
-    return rows, delimiter
+    return file
+
+
+def _has_data(rows: list[Row], layout_of: FindLayout) -> bool:
+    """A logger's notes may fill the beginning of a file."""
+    layout = layout_of(rows)
+    return layout is not None and len(layout.data) > long_files.FIRST_LINES // 2
 
 
 def read_table(path: str | os.PathLike[str]) -> Table:
     """The table in a delimited text file or an .xlsx workbook."""
-    return table_from_rows(*read_rows(path))
+    return table_from_file(open_file(path))
+
+
+def table_from_file(file: TableFile) -> Table:
+    if file.long_source:
+        with held_warnings() as warnings:
+            first = table_from_rows(file.first_rows, file.delimiter)
+        table = None if warnings else long_files.extended(first, file.long_source, file.delimiter)
+        if table:
+            return table
+    return table_from_rows(file.all_rows(), file.delimiter)
 
 
 def table_from_rows(rows: list[Row], delimiter: str) -> Table:

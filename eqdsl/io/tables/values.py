@@ -25,8 +25,10 @@ class ColumnValues(NamedTuple):
 class ValueReader:
     """Reads the columns of one file. They are not independent: one may prove the decimal mark for another."""
 
-    def __init__(self, rows: list[Row], delimiter: str) -> None:
+    def __init__(self, rows: list[Row], delimiter: str, evidence: list[Row] | None = None) -> None:
+        """`evidence` are all rows of the file, if `rows` are only some."""
         self.rows = rows
+        self.evidence = evidence or rows
         self.delimiter = delimiter
 
     def cells(self, index: int) -> list[Cell]:
@@ -87,7 +89,7 @@ class ValueReader:
 
     @cached_property
     def _texts(self) -> set[str]:
-        return {cell for row in self.rows for cell in row.cells if isinstance(cell, str)}
+        return {cell for row in self.evidence for cell in row.cells if isinstance(cell, str)}
 
     @cached_property
     def _marks_in_file(self) -> set[str]:

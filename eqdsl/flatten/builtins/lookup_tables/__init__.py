@@ -1,0 +1,1 @@
+"""`Tables.curve`, `Tables.map` and the Standard Library's tables, from their arguments to call nodes."""

@@ -1,0 +1,1 @@
+"""Lookup tables as callees: finding the cell that holds a point, and interpolating within it."""
