@@ -83,9 +83,9 @@ class SteadySystem:
 
     @cached_property
     def reads(self) -> SymbolIds:
-        """The symbols that the solution depends on, and that no assignment computes."""
+        """The symbols that the equations and conditions read, and that no assignment computes."""
         problem = self.problem
-        families = problem.blt.residuals + problem.relations + problem.timed_relations + problem.discrete_assignments
+        families = problem.blt.residuals + problem.relations + problem.timed_relations
         wanted = [self.differentiated, *(family.symbols for family in families)]
         return upstream(self.assignments, wanted, len(self.symbols))[1]
 

@@ -167,9 +167,8 @@ class Branches:
     def _after_loss(self, case: Case, lost: BranchLost) -> Stop:
         (cause,) = lost.diagnostics
         logger.info("%s; solving from the start values", cause.message)
-        return _from_start(case)._replace(
-            notice=warning(f"{cause.message}, on the way to this point", None, OTHER_BRANCH)
-        )
+        notice = warning(f"{cause.message}, on the way to this point", None, OTHER_BRANCH)
+        return _from_start(case)._replace(notice=notice)
 
 
 def _from_start(case: Case) -> Stop:
