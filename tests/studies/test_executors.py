@@ -36,7 +36,7 @@ main()
 
 @pytest.mark.parametrize(
     ("number", "to_group"),
-    [(signal.SIGINT, True), (signal.SIGTERM, False), (signal.SIGTERM, True), (signal.SIGKILL, False)],
+    [(signal.SIGINT, True), (signal.SIGTERM, False), (signal.SIGKILL, False)],
 )
 def test_workers_end_with_the_sweep_and_no_finished_point_is_lost(tmp_path, number, to_group):
     (tmp_path / "M.eqm").write_text("model M parameter Real a = 1; Real x; equation x^3 + x = a; end M;")

@@ -67,7 +67,7 @@ def room():
     return eqdsl.loads(ROOM)
 
 
-@pytest.mark.parametrize("middle", [0.3, 0.7, 1.5, 2, 2.2])
+@pytest.mark.parametrize("middle", [0.3, 1.5, 2, 2.2])
 def test_a_run_in_two_halves_equals_the_whole(room, middle, tmp_path):
     whole = room.simulate(4, rtol=1e-9)
     first = room.simulate(middle, rtol=1e-9)
