@@ -39,14 +39,14 @@ def _modifiers(record: FluidRecord, package: str) -> list[str]:
         ", ".join(f"{name} = {_number(value)}" for name, value in record.critical_point.items()),
         ", ".join(f"{name} = {_number(value)}" for name, value in record.limits.items()),
     ]
+    if record.melting:
+        modifiers.append(f"melting = {{{_row(record.melting, MELTING_DIGITS)}}}")
     modifiers.append(f"ideal = {{{_row([terms.constant, terms.linear, terms.logarithmic])}}}")
     for name, rows in terms.tables.items():
         if rows:
             modifiers.append(_table(name, COLUMNS[name], rows, ALL_DIGITS))
     # The library adds the critical point as the last row.
     modifiers.append(_table("saturation", "T p d_liquid d_vapour", record.saturation[:-1], SATURATION_DIGITS))
-    if record.melting:
-        modifiers.append(_table("melting", "p T", record.melting, MELTING_DIGITS))
     return modifiers
 
 

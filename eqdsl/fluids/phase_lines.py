@@ -10,8 +10,8 @@ SATURATION_POINTS = 400
 NEAREST_TO_CRITICAL = 1e-7  # of 1 - T/T_c. The library iterates up to there
 GUESS_ERROR = 0.03  # Newton's method needs about three steps from there
 MAX_SATURATION_ROWS = 40
-MELTING_POINTS = 7
-MELTING_SEARCH_POINTS = 2000
+MELTING_POINTS = 2000
+MELTING_EXPONENTS = np.arange(100, 1000) / 100
 
 
 def saturation_table(coolprop: Any, state: Any) -> list[list[float]]:
@@ -67,23 +67,31 @@ def _guess_errors(table: Values, points: Values) -> Values:
     return np.maximum(liquid_error, vapour_error)
 
 
-def melting_points(coolprop: Any, state: Any) -> list[list[float]]:
-    """Points (p, T) from where the melting line rises above the lowest temperature. Empty if CoolProp has no line.
+def melting_line(coolprop: Any, state: Any) -> list[float]:
+    """(p_0, a, c) of Simon and Glatzel's T = T_min (1 + (p - p_0)/a)^(1/c). Empty if CoolProp has no line.
 
-    The line bends down, so the chords between the points leave out no fluid state.
+    Of all such curves that stay below CoolProp's line, it is the nearest. So it leaves out no fluid state.
     """
     if not state.has_melting_line():
         return []
-    lowest = state.melting_line(coolprop.iP_min, -1, -1)
+    lowest = max(state.melting_line(coolprop.iP_min, -1, -1), 1.0)
     highest = min(state.melting_line(coolprop.iP_max, -1, -1), state.pmax())
     if highest <= lowest:
         return []
-    pressures = np.geomspace(max(lowest, 1.0), highest, MELTING_SEARCH_POINTS + 2)[1:-1]
-    temperatures = np.array([state.melting_line(coolprop.iT, coolprop.iP, pressure) for pressure in pressures])
-    is_above = temperatures > state.Tmin()
-    if not is_above[-1]:
+    pressures = np.geomspace(lowest, highest, MELTING_POINTS + 2)[1:-1]
+    ratios = np.array([state.melting_line(coolprop.iT, coolprop.iP, p) for p in pressures]) / state.Tmin()
+    # The last crossing of T_min counts: the line of water first falls below the triple point.
+    start = max(np.flatnonzero(ratios <= 1), default=-1) + 1
+    if start >= MELTING_POINTS - 1:
         return []
-    # The last crossing counts: the line of water first falls below the triple point.
-    first = max(np.flatnonzero(~is_above), default=-1) + 1
-    levels = np.geomspace(state.Tmin(), temperatures[-1], MELTING_POINTS)
-    return [[float(np.interp(level, temperatures[first:], pressures[first:])), float(level)] for level in levels]
+    excess = pressures[start + 1 :] - pressures[start]
+    ratios = ratios[start + 1 :]
+
+    def scale(exponent: float) -> float:
+        return float(np.max(excess / (ratios**exponent - 1)))
+
+    def largest_gap(exponent: float) -> float:
+        return float(np.max(1 - (1 + excess / scale(exponent)) ** (1 / exponent) / ratios))
+
+    exponent = min(MELTING_EXPONENTS, key=largest_gap)
+    return [float(pressures[start]), scale(exponent), float(exponent)]

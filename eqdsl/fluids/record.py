@@ -7,7 +7,7 @@ from typing import Any
 
 from eqdsl.base.diagnostics import EqdslError, suggest
 from eqdsl.fluids.citations import citations
-from eqdsl.fluids.phase_lines import melting_points, saturation_table
+from eqdsl.fluids.phase_lines import melting_line, saturation_table
 from eqdsl.fluids.terms import Terms, read_terms
 
 
@@ -24,7 +24,7 @@ class FluidRecord:
     limits: dict[str, float]  # likewise
     terms: Terms
     saturation: list[list[float]]  # rows (T, p, d_liquid, d_vapour)
-    melting: list[list[float]]  # rows (p, T)
+    melting: list[float]  # the coefficients of the melting line, if it is known
 
 
 def read_fluid(name: str) -> FluidRecord:
@@ -51,7 +51,7 @@ def read_fluid(name: str) -> FluidRecord:
         limits=limits,
         terms=terms,
         saturation=saturation_table(coolprop, state),
-        melting=melting_points(coolprop, state),
+        melting=melting_line(coolprop, state),
     )
 
 
