@@ -7,6 +7,7 @@ SIAM 2008, chapter 3, for the forward and the reverse mode.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -20,6 +21,7 @@ from eqdsl.ir.expressions import (
     Switch,
     apply,
     as_expr,
+    const,
     needed_when,
     nodes_of,
     only_if,
@@ -152,10 +154,26 @@ def node_switches(node: Expr) -> Sequence[Switch]:
 def switches(expr: Expr) -> tuple[Switch, ...]:
     """Every kink and jump of a template, those inside its calls included. The functions are over the same slots.
 
-    A function may be undefined while the branch that it stands in is not taken.
+    A function may be undefined while the branch that it stands in is not taken. One that holds a call is NaN then.
     """
-    found = (switch for node in expr.nodes() for switch in node_switches(node))
-    return tuple(dict.fromkeys(switch for switch in found if switch.function.op != "const"))
+    found = [(node, switch) for node in expr.nodes() for switch in node_switches(node) if switch.function.op != "const"]
+    with_calls = [(node, switch.function) for node, switch in found if _holds_a_call(switch.function)]
+    masked = dict(zip(with_calls, while_taken(expr, with_calls), strict=True))
+    return tuple(dict.fromkeys(Switch(kind, masked.get((node, each), each)) for node, (kind, each) in found))
+
+
+def _holds_a_call(expr: Expr) -> bool:
+    return any(node.op == "call" for node in expr.nodes())
+
+
+def while_taken(expr: Expr, functions: Sequence[tuple[Expr, Expr]], otherwise: float = math.nan) -> list[Expr]:
+    """For pairs of a node of `expr` and a function: the function while the node's branch is taken, else `otherwise`."""
+    if not functions:
+        return []
+    nodes = expr.nodes()
+    needed = needed_when(nodes, [expr])
+    position = {node: index for index, node in enumerate(nodes)}
+    return [only_if(needed[node], function, const(otherwise), position) for node, function in functions]
 
 
 @lru_cache(TEMPLATES_KEPT)
@@ -164,10 +182,7 @@ def margins(expr: Expr) -> tuple[Expr, ...]:
 
     Each is 1 while the branch that it stands in is not taken.
     """
-    nodes = expr.nodes()
-    needed = needed_when(nodes, [expr])
-    position = {node: index for index, node in enumerate(nodes)}
-    found = (only_if(needed[node], margin, ONE, position) for node in nodes for margin in _node_margins(node))
+    found = while_taken(expr, [(node, margin) for node in expr.nodes() for margin in _node_margins(node)], 1.0)
     return tuple(dict.fromkeys(margin for margin in found if margin.op != "const"))
 
 

@@ -2,11 +2,15 @@
 
 import math
 
+import casadi as ca
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
 import eqdsl
+from eqdsl.ir.callees.routine import Routine
+from eqdsl.ir.expressions import ZERO, Exprs, apply, call, slot
+from eqdsl.ir.to_casadi import lower
 
 KEPLER = """
   function anomaly "Solves Kepler's equation by bisection"
@@ -73,6 +77,16 @@ def test_partial_derivatives_of_a_large_function_have_any_order(load):
     )
     result = model.simulate()
     assert [result["y"][-1], result["z"][-1]] == pytest.approx([-math.sin(1), math.cos(1)])
+
+
+def test_a_branch_that_is_not_taken_leaves_the_reverse_mode_finite():
+    x = slot(0)
+    routine = Routine("f", Exprs([apply("if", apply("lt", x, ZERO), x**3, x * apply("log", x))]))
+    symbol = ca.SX.sym("x")
+    result = lower([call(routine, [x])], [symbol])[0]
+    slopes = [ca.gradient(result, symbol), ca.gradient(ca.jtimes(result, symbol, 1), symbol)]
+    slopes.append(ca.gradient(slopes[0], symbol))
+    assert [float(slope) for slope in ca.Function("g", [symbol], slopes)(-2)] == [12, -12, -12]
 
 
 def test_an_assert_in_a_large_function_shows_its_line_and_value(load):

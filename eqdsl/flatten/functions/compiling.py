@@ -18,7 +18,7 @@ from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
 from eqdsl.ir.arena import Variability
 from eqdsl.ir.calculus import derivatives
-from eqdsl.ir.callees.routine import outline
+from eqdsl.ir.callees.routine import MAX_INLINE_FUNCTION, outline, outline_together
 from eqdsl.ir.expressions import ONE, nodes_of
 from eqdsl.syntax import tree
 
@@ -101,9 +101,9 @@ def _trace(function: Function, arguments: Arguments, inputs: Inputs, node: tree.
 
 def _outline_checks(name: str, checks: list[Check]) -> list[Check]:
     """The conditions share one routine. The numbers in the messages share another, which runs only on a failure."""
-    conditions = outline(f"the asserts of {name}", [check.holds for check in checks], together=True)
+    conditions = outline_together(f"the asserts of {name}", [check.holds for check in checks], MAX_INLINE_FUNCTION)
     numbers = [number for check in checks for number in check.shown]
-    shown = iter(outline(f"the messages of {name}", numbers, together=True))
+    shown = iter(outline_together(f"the messages of {name}", numbers, MAX_INLINE_FUNCTION))
     return [
         Check(check.origin, holds, tuple(next(shown) for _ in check.shown))
         for check, holds in zip(checks, conditions, strict=True)

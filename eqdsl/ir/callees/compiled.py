@@ -25,6 +25,7 @@ from eqdsl.ir.operations import Break
 STAYS_A_CALL = {"never_inline": True}
 
 RECENT_CALLS = 32
+MAX_FORWARD_OPERANDS = 64  # the forward mode makes one sweep for each
 
 T = TypeVar("T")
 
@@ -159,11 +160,26 @@ class Compiled(Callee):
         return f"{type(self).__name__}({self.name})"
 
 
+def _forward_only(arity: int, orders: int = 3) -> dict[str, Any]:
+    """Options that make CasADi differentiate a function, and its derivatives, in forward mode alone.
+
+    The reverse mode multiplies the NaN of a branch that is not taken by zero, and so spreads it. A large function
+    nearly always has such a branch.
+    """
+    if arity > MAX_FORWARD_OPERANDS:
+        return {}
+    options: dict[str, Any] = {"enable_reverse": False}
+    if orders:
+        options["der_options"] = _forward_only(arity, orders - 1)
+    return options
+
+
 def sx_function(name: str, inputs: list[Any], result: Any) -> Any:
     """A function of SX symbols with one dense result, in which what is repeated is computed once."""
     import casadi
 
-    return casadi.Function(name, inputs, [casadi.densify(result)], {**STAYS_A_CALL, "cse": True})
+    options = {**STAYS_A_CALL, **_forward_only(inputs[0].numel()), "cse": True}
+    return casadi.Function(name, inputs, [casadi.densify(result)], options)
 
 
 def with_jacobian(name: str, operands: Any, results: Any, jacobian: Callable[[Any, Any], Any]) -> Any:
@@ -171,7 +187,8 @@ def with_jacobian(name: str, operands: Any, results: Any, jacobian: Callable[[An
     import casadi
 
     inputs = [casadi.SX.sym("x", operands.numel()), casadi.SX.sym("y", results.numel())]
-    given = casadi.Function(f"jac_{name}", inputs, [jacobian(*inputs)], ["i0", "out_o0"], ["jac_o0_i0"], {"cse": True})
+    options = {**_forward_only(operands.numel()), "cse": True}
+    given = casadi.Function(f"jac_{name}", inputs, [jacobian(*inputs)], ["i0", "out_o0"], ["jac_o0_i0"], options)
     only_by_jacobian = {"enable_forward": False, "enable_reverse": False, "jac_penalty": 0, "custom_jacobian": given}
     return casadi.Function(name, [operands], [casadi.densify(results)], {**STAYS_A_CALL, **only_by_jacobian})
 
@@ -291,4 +308,12 @@ def slots_below(exprs: Sequence[Expr], only_smooth: bool = False) -> dict[Expr, 
 
 
 def holds_costly_call(exprs: Sequence[Expr]) -> bool:
-    return any(node.op == "call" and node.value.callee.skippable() for node in nodes_of(exprs))
+    seen = set(exprs)
+    pending = list(seen)
+    while pending:
+        node = pending.pop()
+        if node.op == "call" and node.value.callee.skippable():
+            return True
+        pending += [operand for operand in node.args if operand not in seen]
+        seen.update(node.args)
+    return False

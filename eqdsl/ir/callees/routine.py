@@ -193,12 +193,10 @@ def size_of(exprs: Sequence[Expr], enough: int) -> int:
     return len(seen)
 
 
-def outline(name: str, exprs: Sequence[Expr], together: bool = False) -> list[Expr]:
-    """The same values over the same slots, with the large ones as calls of routines, or of one if `together`."""
+def outline(name: str, exprs: Sequence[Expr]) -> list[Expr]:
+    """The same values over the same slots, with the large ones as calls of routines."""
     if size_of(exprs, MAX_INLINE_FUNCTION) <= MAX_INLINE_FUNCTION:
         return list(exprs)
-    if together:
-        return outline_together(name, exprs)
     below = slots_below(exprs)
     groups: dict[frozenset[int], list[Expr]] = {}
     for expr in _large(exprs):
@@ -211,11 +209,12 @@ def outline(name: str, exprs: Sequence[Expr], together: bool = False) -> list[Ex
     return [calls.get(expr, expr) for expr in exprs]
 
 
-def outline_together(name: str, exprs: Sequence[Expr]) -> list[Expr]:
+def outline_together(name: str, exprs: Sequence[Expr], min_size: int = MAX_INLINE_RESULT) -> list[Expr]:
     """As `outline` with a single routine, for values that stand in no equation, so that their incidence is free."""
-    if size_of(exprs, MAX_INLINE_RESULT) <= MAX_INLINE_RESULT:
-        return list(exprs)
-    calls = _as_calls(name, _large(exprs))
+    inside = [expr for expr in dict.fromkeys(exprs) if expr.op != "call" and holds_costly_call([expr])]
+    if size_of(exprs, min_size) > min_size:
+        inside = list(dict.fromkeys(inside + _large(exprs)))
+    calls = _as_calls(name, inside)
     return [calls.get(expr, expr) for expr in exprs]
 
 
