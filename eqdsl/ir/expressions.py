@@ -453,10 +453,10 @@ def interpret(
     return values
 
 
-def evaluate_all(roots: Sequence[Expr], slots: Any) -> list[Any]:
+def evaluate_all(roots: Sequence[Expr], slots: Any, read_block: BlockReader | None = None) -> list[Any]:
     """As `Expr.evaluate`, for graphs that share nodes."""
     with np.errstate(all="ignore"):
-        values = interpret(roots, NUMPY, slots)
+        values = interpret(roots, NUMPY, slots, read_block)
     return [values[root] for root in roots]
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from eqdsl.base.arrays import Array, Indices, Mask, SymbolIds, Values, join, partition
-from eqdsl.ir.expressions import Expr, slot
+from eqdsl.ir.expressions import Expr, evaluate_all, slot
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +50,12 @@ class Family:
         slots = {index: values[self.symbols[:, index]] for index in expr.slots}
         result = expr.evaluate(slots, lambda index, size: values[self.block(index, size)])
         return np.broadcast_to(result, (len(self), *values.shape[1:]))
+
+    def evaluate_all(self, values: Values, exprs: Sequence[Expr]) -> list[Values]:
+        """As `evaluate`, for templates that share nodes. A result that is the same in all rows may be one number."""
+        if not exprs:
+            return []
+        return evaluate_all(exprs, values[self.symbols.T], lambda index, size: values[self.block(index, size)])
 
     def block(self, index: int, size: int) -> SymbolIds:
         """The block that starts at a slot: a column of symbols for each row, or one column if all rows share it."""

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from functools import reduce
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join, partition
 from eqdsl.ir.calculus import dependence, gradient
-from eqdsl.ir.expressions import Expr
+from eqdsl.ir.expressions import Expr, nodes_of
 from eqdsl.ir.families import Family, merge, select_rows
 from eqdsl.ir.model import Kind
 from eqdsl.structure.symbols import Symbols
@@ -79,17 +80,34 @@ def _incidence_of_family(family: Family, symbols: Symbols) -> Incidence:
     smooth[list(dependence(family.expr)[0])] = True
     linear = np.zeros(width, bool)
     coefficient = np.full(family.symbols.shape, np.nan)
+    wanted = {}
     for index, partial in partials(family.expr).items():
         if partial.op == "const":
             linear[index] = True
             coefficient[:, index] = partial.value
         elif not is_always_parameter[index]:
-            linear[index] = index not in partial.slots
-            is_constant = is_parameter[:, list(partial.slots)].all(axis=1)
-            if is_constant.any():
-                coefficient[is_constant, index] = family.evaluate(symbols.value, partial)[is_constant]
+            wanted[index] = partial
+    # The coefficients of a long sum share most of their nodes, so all are worked out in one pass.
+    is_constant = _constant_rows(list(wanted.values()), is_parameter)
+    for index, partial in wanted.items():
+        linear[index] = is_constant[partial].all() or index not in partial.slots
+    wanted = {index: partial for index, partial in wanted.items() if is_constant[partial].any()}
+    for index, values in zip(wanted, family.evaluate_all(symbols.value, list(wanted.values())), strict=True):
+        coefficient[:, index] = np.where(is_constant[wanted[index]], values, np.nan)
     rows, slots = np.nonzero(~is_parameter)
     return Incidence(rows, slots, family.symbols[rows, slots], smooth[slots], linear[slots], coefficient[rows, slots])
+
+
+def _constant_rows(exprs: Sequence[Expr], is_parameter: Mask) -> dict[Expr, Mask]:
+    """For each node, the rows in which it reads only parameters."""
+    every_row = np.ones(len(is_parameter), bool)
+    is_constant: dict[Expr, Mask] = {}
+    for node in nodes_of(exprs):
+        if node.op == "slot":
+            is_constant[node] = is_parameter[:, node.value]
+        else:
+            is_constant[node] = reduce(np.logical_and, (is_constant[operand] for operand in node.args), every_row)
+    return is_constant
 
 
 def partials(expr: Expr) -> dict[int, Expr]:
