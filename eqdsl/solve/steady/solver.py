@@ -73,7 +73,7 @@ def checked(point: BranchPoint, doubt: Doubt | None = None) -> SteadySolution:
 
     if not holds.all() or _is_any_out_of_range(case, values):
         instant = Trajectory.still([], values)
-        breaches = checks.breaches(rows_of(system.system.checks, np.flatnonzero(holds == 0)), system.symbols, instant)
+        breaches = _breaches(system, holds, instant)
         for breach in breaches:
             if breach.origin.role == OriginRole.ERROR:
                 raise checks.failure(breach, "at the steady state")
@@ -122,6 +122,16 @@ def _refine(case: Case, system: SteadySystem, guess: Values) -> Found:
     with checks.blaming_parameters(case, values):
         system.events.settle(values, FAILURE, system.loops.solve)
     return Found(values)
+
+
+def _breaches(system: SteadySystem, holds: Values, instant: Trajectory) -> list[checks.Breach]:
+    """The first element that fails of each assert. `holds` has the truth of every check."""
+    breaches = []
+    for family in rows_of(system.system.checks, np.flatnonzero(holds == 0)):
+        for index, alike in family.split(family.origins):
+            origin = system.symbols.origin(int(index))
+            breaches.append(checks.Breach(0, origin, checks.check_message(origin, alike.take([0]), instant)))
+    return breaches
 
 
 def _is_any_out_of_range(case: Case, values: Values) -> bool:
