@@ -7,6 +7,7 @@ connector takes part twice: from outside its model, and from within it. These ar
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -46,6 +47,7 @@ def find_links(body: tree.Body, scope: Scope) -> list[Link]:
     links: list[Link] = []
     if not len(scope):
         return links
+    scope = replace(scope, in_connect=True)
     for clause in filter(_has_connect, body):
         with scope.context.findings.gathering(scope.instance):
             for _, found in by_rows(scope, partial(_links, clause)):
@@ -73,8 +75,8 @@ def _links(clause: tree.Clause, scope: Scope) -> list[Link]:
 
 def _connect(clause: tree.Connect, scope: Scope) -> list[Link]:
     try:
-        left = references.connector(clause.left, scope)
-        right = references.connector(clause.right, scope)
+        left = references.evaluate(clause.left, scope)
+        right = references.evaluate(clause.right, scope)
     except references.Absent:
         return []
     if 0 in left.shape and left.shape == right.shape:

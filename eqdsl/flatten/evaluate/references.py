@@ -57,11 +57,6 @@ def evaluate(reference: tree.Reference, scope: Scope) -> Term:
     return _select(member, scope.rows_in(member.frame.instance), from_member_on, scope)
 
 
-def connector(reference: tree.Reference, scope: Scope) -> Term:
-    """One side of a connect(), which may name a conditional component."""
-    return evaluate(reference, replace(scope, in_connect=True))
-
-
 def _undeclared(reference: tree.Reference, scope: Scope) -> Value:
     if str(reference) != "time":
         raise lookup.unknown_name(reference.parts[0], scope.frame, "name", tuple(scope.locals))

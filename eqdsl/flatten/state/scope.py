@@ -121,7 +121,7 @@ class Scope:
     events: bool = False  # whether a comparison here is watched for its crossing
     in_when: bool = False
     in_initial: bool = False  # in an initial equation or algorithm section
-    in_connect: bool = False
+    in_connect: bool = False  # where a conditional component may be named
     in_design: bool = False  # in an objective or constraint
     calls: tuple[Instance, ...] = ()  # the functions being inlined
     budget: list[int] = field(default_factory=lambda: [0])  # statements unrolled for the outermost call

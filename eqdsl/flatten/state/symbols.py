@@ -12,7 +12,7 @@ from eqdsl.base.arrays import Array, SymbolIds
 from eqdsl.base.diagnostics import Span
 from eqdsl.flatten.state.built import Leaf
 from eqdsl.flatten.values import REAL, Type, Value
-from eqdsl.ir.arena import Arena, Variability
+from eqdsl.ir.arena import SYMBOL, Arena, Variability
 from eqdsl.ir.model import BUILT_IN, TIME, Flag, Kind, Owner, Step, Variable
 
 VARIABILITY_OF_KIND = {
@@ -57,9 +57,9 @@ class Symbols:
 
     def leaf_at(self, node: int) -> Leaf | None:
         """The declared variable that a node of the arena is an element of, if it is one."""
-        symbol = self.arena.symbol_of(np.array([node])).item()
-        if symbol < 0 or not self.leaves:
+        if self.arena.op.item(node) != SYMBOL or not self.leaves:
             return None
+        symbol = self.arena.operands.item(node, 0)
         leaf = self.leaf_of(symbol)
         if 0 <= symbol - leaf.variable.first < leaf.variable.size:
             return leaf
