@@ -18,6 +18,7 @@ from eqdsl.base.arrays import Indices, Mask, SymbolIds, Values, join
 from eqdsl.base.graphs import without
 from eqdsl.ir.model import TIME, Kind
 from eqdsl.structure.sorting.blt import downstream, upstream
+from eqdsl.structure.sorting.sparsity import Lifted
 from eqdsl.structure.system import System
 
 FEW = 10  # states, which may be all that move
@@ -114,9 +115,11 @@ class ScaledDae:
         owners = np.searchsorted(firsts, self.symbols.declared(self.states), "right")
         return np.unique(owners, return_inverse=True)[1]
 
-    def lower(self, bound: SymbolIds, values: ca.SX, wanted: Iterable[SymbolIds] = ()) -> Lowered:
-        """The equations, in which the `bound` symbols, such as the time, have these values."""
-        lifted = self.problem.lifted
+    def lower(
+        self, bound: SymbolIds, values: ca.SX, wanted: Iterable[SymbolIds] = (), lifted: Lifted | None = None
+    ) -> Lowered:
+        """The equations, or `lifted` in their place. The `bound` symbols, such as the time, have these values."""
+        lifted = lifted or self.problem.lifted
         needed = [self.rates, *(family.symbols for family in lifted.residuals), *wanted]
         env = Environment(self.symbols, lifted.assignments + self.system.aliases, needed)
         constants = without(env.reads, join([self.states, lifted.unknowns, bound]))
@@ -138,6 +141,16 @@ class ScaledDae:
         """Whether the time itself stands in the equations."""
         wanted = [self.rates, *(family.symbols for family in self.problem.blt.residuals)]
         return bool(TIME in upstream(self.problem.between_events, wanted, len(self.symbols))[1])
+
+    @cached_property
+    def is_forced(self) -> Mask:
+        """For each state, whether its rate depends both on the time itself and on the solution.
+
+        If such a state is stiff, it follows its forcing at the end of any step, and less well in between.
+        """
+        timed = self.symbols.mask(np.array([TIME]))
+        downstream(self.problem.between_events, timed, self.symbols.mask())
+        return np.asarray(timed[self.rates] & self._depends_on_solution[self.rates])
 
     def tolerance_share(self, solver: str, rtol: float, tested: int) -> float:
         """The solvers test the root mean square of `tested` errors. This factor on their tolerances undoes that.

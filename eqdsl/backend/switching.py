@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
-from eqdsl.ir.calculus import switches
+from eqdsl.ir.calculus import switches, while_taken
 from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import TIME
@@ -26,6 +26,7 @@ from eqdsl.structure.symbols import Symbols
 
 PERIODIC = frozenset({"sin", "cos", "tan"})
 SATURATING = frozenset({"tanh", "atan", "cosh"})  # these turn while their argument goes from -1 to 1
+MAX_CALLS = 20
 STEEP_POWER = 8  # from this exponent on, a power is flat until its base is near 1
 
 
@@ -65,12 +66,22 @@ class Switching:
         groups = (self.kinks, self.edges, self.divisors, self.phases)
         return Switching(*(merge(family.take(test(family)) for family in group) for group in groups))
 
+    def affordable(self) -> Switching:
+        """For evaluating with numpy. A property function can have hundreds of switches, each a costly call."""
+        if sum(map(has_call, self.levels + self.phases)) <= MAX_CALLS:
+            return self
+        return self.where(lambda family: slice(0 if has_call(family) else None))
+
     def with_features_of(self, other: Switching) -> Switching:
         """Adds all of the other but its kinks."""
         edges = _distinct(self.edges + other.edges)
         return Switching(
             self.kinks, edges, _distinct(self.divisors + other.divisors), _distinct(self.phases + other.phases)
         )
+
+
+def has_call(family: Family) -> bool:
+    return any(node.op == "call" for node in family.expr.nodes())
 
 
 def moves(used: SymbolIds, symbols: Symbols) -> Mask:
@@ -99,8 +110,9 @@ def find_switching(
         sums = [node.args[1] for node in expr.nodes() if node.op == "div" and node.args[1].args]
         edges += _edges_in(family, expr, sums, shapes)
         divisors += (part for divisor in sums for part in _dipping_divisors(family, divisor, shapes))
-        periodic = (node for root in [expr, *functions] for node in root.nodes() if node.op in PERIODIC)
-        phases += _where_moving(family, [node.args[0] for node in periodic], symbols)
+        for root in [expr, *functions]:
+            angles = [(node, node.args[0]) for node in root.nodes() if node.op in PERIODIC]
+            phases += _where_moving(family, while_taken(root, angles) if angles else [], symbols)
     return Switching(_distinct(kinks), _distinct(edges), _distinct(divisors), _distinct(phases))
 
 
@@ -143,19 +155,19 @@ def _edges_in(family: Family, expr: Expr, divisors: list[Expr], shapes: _Shapes)
     in_divisors = {node for divisor in divisors for node in divisor.nodes()}
     for node in expr.nodes():
         if node.op in SATURATING:
-            yield from _where_moving(family, _edges(node), symbols)
+            yield from _where_moving(family, _edges(expr, node), symbols)
         elif node.op == "exp":
             rows = np.ones(len(family), bool)
             if node not in in_divisors:
                 rows = _may_peak(family, node.args[0], shapes)
-            yield from _where_moving(family.take(rows), _edges(node), symbols)
+            yield from _where_moving(family.take(rows), _edges(expr, node), symbols)
         elif node.op == "pow":
             yield from _steep_powers(family, node, symbols)
 
 
-def _edges(node: Expr) -> list[Expr]:
+def _edges(expr: Expr, node: Expr) -> Iterable[Expr]:
     argument = node.args[0]
-    return [argument - 1, argument + 1]
+    return while_taken(expr, [(node, argument - 1), (node, argument + 1)])
 
 
 def _may_peak(family: Family, argument: Expr, shapes: _Shapes) -> Mask:

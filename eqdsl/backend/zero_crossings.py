@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend.event_policy import BAND, BAND_AT_ZERO, NEVER, SAME_TIME, instant
+from eqdsl.backend.event_policy import BAND, BAND_AT_ZERO, NEVER, instant
 from eqdsl.backend.lowering import Environment, pick, stack
 from eqdsl.backend.switching import moves, moving_rows
 from eqdsl.base.arrays import Values, join
@@ -22,7 +22,7 @@ from eqdsl.structure.problem import Problem
 from eqdsl.structure.sorting.discrete import with_role
 from eqdsl.structure.symbols import Symbols
 
-__all__ = ["BAND", "NEVER", "SAME_TIME", "instant"]
+__all__ = ["NEVER"]
 
 BACKSTOPS = (1e-8, 1e-3)
 SMALLEST_START = 1e-9  # a start value below this says no more about a variable's size

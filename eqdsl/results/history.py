@@ -130,7 +130,7 @@ class History:
         """Hands over samples that resolve the quantities, and says in which columns these stand."""
         if self.outputs.time[-1] == self.outputs.time[0]:
             return
-        switching = find_switching(self.symbols, self.outputs.assignments, quantities)
+        switching = find_switching(self.symbols, self.outputs.assignments, quantities).affordable()
         formula = self.outputs.formula(families=[*switching.levels, *switching.phases, *quantities])
         levels = count(switching.levels)
         phases = count(switching.phases)
@@ -181,7 +181,7 @@ class History:
             may_be_lower = may_reach_zero(gaps.left - low, gaps.right - low, sag) & (sag > floor)
             may_be_higher = may_reach_zero(high - gaps.left, high - gaps.right, arch) & (arch > floor)
             times = samples.inside(gaps, may_be_lower | may_be_higher)
-            if not len(times):
+            if not len(times) or samples.is_full:
                 return
             samples.add(times)
 

@@ -31,6 +31,8 @@ FEW_FUNCTIONS = 64  # up to so many, a sample costs less than a round, so a gap 
 MANY_PARTS = 8
 MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with more is rounding noise
 MAX_SEPARATORS = 8  # in one gap and round
+MAX_ADDED = 200  # samples for each of the first gaps, on average
+ROUNDING_PROBES = -0.777e-11 * np.arange(3, 14)  # shares of the run before the last sample
 EPSILON = float(np.finfo(float).eps)
 
 
@@ -42,6 +44,7 @@ class Functions:
     guards: int  # levels of which only the first negative value matters; sampling ends there
     levels: int
     phases: int
+    rounds: int = MAX_ROUNDS  # of refinement, at most
 
 
 class Gaps(NamedTuple):
@@ -72,6 +75,7 @@ class Samples:
         self._floor: Values | None = None
         self.shortest = RESOLUTION * dense.nodes.constants[HORIZON] + 8 * EPSILON * np.abs(first.time[[0, -1]]).max()
         self._root_times = self.time
+        self._noisy = np.empty(0, int)
 
     def __len__(self) -> int:
         return len(self.time)
@@ -90,8 +94,12 @@ class Samples:
             row = self._first.table[-1]
             signs = np.cos(np.arange(len(row)) ** 2)
             shaken = row + signs * (self._noise + 64 * EPSILON * np.abs(row) * (self._noise > 0))
-            shaken_values = self.functions.evaluate(self._first.with_rows(self._first.time[-1:], shaken[np.newaxis]))
-            change = np.abs(shaken_values[0] - self._values[len(self._first) - 1])
+            # Second differences in time show how a function rounds, whatever its slope. A jump spoils two of them.
+            times = self._first.time[-1] + self.dense.nodes.constants[HORIZON] * np.append(0, ROUNDING_PROBES)
+            table = np.vstack([shaken, np.tile(row, (len(ROUNDING_PROBES), 1))])
+            found = self.functions.evaluate(self._first.with_rows(times, table))
+            rounding = np.sort(np.abs(np.diff(found[1:], 2, axis=0)), axis=0)[-3]
+            change = np.abs(found[0] - self._values[len(self._first) - 1]) + 8 * rounding
             self._floor = np.where(np.isfinite(change), change, 0)
         return self._floor
 
@@ -123,6 +131,11 @@ class Samples:
         """Makes every gap fresh, for a new question."""
         self._is_fresh = np.ones(len(self), bool)
         self._root_times = self.time
+        self._noisy = np.empty(0, int)
+
+    @property
+    def is_full(self) -> bool:
+        return len(self) > MAX_ADDED * len(self._root_times)
 
     def fresh_values(self, columns: slice) -> tuple[Indices, Values]:
         """The positions and values of the samples that came last."""
@@ -154,7 +167,8 @@ class Samples:
         values = self.values[:, columns]
         # A function that rests at zero has a corner where it leaves it.
         signs = np.sign(values)
-        gaps, functions = np.nonzero((np.abs(signs[1:] - signs[:-1]) > 0) & (np.diff(self.time) > 0)[:, np.newaxis])
+        changes = (np.abs(signs[1:] - signs[:-1]) > 0) & (np.diff(self.time) > 0)[:, np.newaxis]
+        gaps, functions = np.nonzero(changes & (np.fmax.reduce(np.abs(values)) > 2 * self.floor[columns]))
         low = self.time[gaps]
         high = self.time[gaps + 1]
         while (high - low > self.shortest).any():
@@ -166,14 +180,22 @@ class Samples:
             high[wide[~is_before]] = middle[~is_before]
         return low, high, functions
 
+    def without_noise(self, gaps: Gaps, is_suspect: Mask) -> Mask:
+        """Drops for good each function that is suspect in too many parts of one of the first gaps."""
+        rows, functions = np.nonzero(is_suspect)
+        if len(rows) <= MAX_SUSPECTS and not len(self._noisy):
+            return is_suspect
+        roots = self._root_times.searchsorted(self.time[gaps.positions[rows]], side="right")
+        keys = np.ravel_multi_index((roots, functions), (len(self._root_times) + 1, is_suspect.shape[1]))
+        found, counts = np.unique(keys, return_counts=True)
+        self._noisy = np.union1d(self._noisy, found[counts > MAX_SUSPECTS])
+        is_noise = np.isin(keys, self._noisy)
+        is_suspect[rows[is_noise], functions[is_noise]] = False
+        return is_suspect
+
     def inside(self, gaps: Gaps, is_suspect: Mask) -> Values:
         """Times that split each gap that is suspect for some function, unless that function is noise there."""
-        suspect_gaps, functions = np.nonzero(is_suspect)
-        if len(suspect_gaps) > MAX_SUSPECTS:
-            roots = self._root_times.searchsorted(self.time[gaps.positions[suspect_gaps]], side="right")
-            _, group, counts = np.unique(roots * is_suspect.shape[1] + functions, False, True, True)
-            suspect_gaps = suspect_gaps[counts[group] <= MAX_SUSPECTS]
-        chosen = np.unique(suspect_gaps)
+        chosen = np.flatnonzero(self.without_noise(gaps, is_suspect).any(axis=1))
         parts = MANY_PARTS if is_suspect.shape[1] <= FEW_FUNCTIONS else 2
         starts = self.time[gaps.positions[chosen], np.newaxis]
         return (starts + gaps.width[chosen, np.newaxis] * np.arange(1, parts) / parts).ravel()
@@ -225,7 +247,7 @@ def _follow_levels(samples: Samples) -> None:
     functions = samples.functions
     watched = slice(functions.guards + functions.levels)
     samples.refresh()
-    for _ in range(MAX_ROUNDS if watched.stop else 0):
+    for _ in range(functions.rounds if watched.stop else 0):
         if functions.guards:
             positions, guards = samples.fresh_values(slice(functions.guards))
             due = positions[(guards < 0).any(axis=1) & (positions > 0)]
@@ -233,7 +255,7 @@ def _follow_levels(samples: Samples) -> None:
                 samples.keep(int(due[0]) + 1)
         gaps = samples.fresh_gaps(watched)
         times = np.append(_where_levels_dip(samples, gaps), _between_zeros(samples, gaps))
-        if not len(times):
+        if not len(times) or samples.is_full:
             break
         samples.add(np.unique(times))
 
@@ -254,19 +276,17 @@ def _where_levels_dip(samples: Samples, gaps: Gaps) -> Values:
 
 
 def _between_zeros(samples: Samples, gaps: Gaps) -> Values:
-    levels = slice(samples.functions.guards, None)
-    left = gaps.left[:, levels]
-    right = gaps.right[:, levels]
-    crosses = left * right < 0
-    crowded = np.flatnonzero(crosses.sum(axis=1) > 1)
-    if not len(crowded):
+    crosses = gaps.left * gaps.right < 0
+    crosses[:, : samples.functions.guards] = False
+    if not (crosses.sum(axis=1) > 1).any():
         return np.empty(0)
-    left = left[crowded]
-    right = right[crowded]
-    floor = samples.floor[levels][: left.shape[1]]
-    counts = crosses[crowded] & (np.abs(left - right) > 2 * floor)
-    width = gaps.width[crowded, np.newaxis]
-    zeros = np.sort(np.where(counts, width * left / (left - right), np.nan), axis=1)[:, : MAX_SEPARATORS + 1]
+    crosses &= np.abs(gaps.left - gaps.right) > 2 * samples.floor[: crosses.shape[1]]
+    crosses = samples.without_noise(gaps, crosses)
+    crowded = np.flatnonzero(crosses.sum(axis=1) > 1)
+    left = gaps.left[crowded]
+    right = gaps.right[crowded]
+    offsets = gaps.width[crowded, np.newaxis] * left / (left - right)
+    zeros = np.sort(np.where(crosses[crowded], offsets, np.nan), axis=1)[:, : MAX_SEPARATORS + 1]
     are_apart = zeros[:, 1:] - zeros[:, :-1] > samples.shortest
     middles = samples.time[gaps.positions[crowded], np.newaxis] + (zeros[:, 1:] + zeros[:, :-1]) / 2
     return np.asarray(middles[are_apart])

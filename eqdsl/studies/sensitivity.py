@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ import casadi
 import numpy as np
 
 from eqdsl.base.arrays import SymbolIds, Values, join, partition
-from eqdsl.base.diagnostics import EqdslError, listing, warn
+from eqdsl.base.diagnostics import EqdslError, held_warnings, listing, warn
 from eqdsl.base.log import logger
 from eqdsl.base.quantities import number
 from eqdsl.compiler.case import Case
@@ -21,7 +22,7 @@ from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady import solver as steady_solver
 from eqdsl.solve.symbolic.evidence import MAKE_EVENT, MOVING_JUMP, moving_jump
 from eqdsl.solve.symbolic.steady import steady_function
-from eqdsl.solve.symbolic.trajectory import trajectory_function
+from eqdsl.solve.symbolic.trajectory import DISAGREES, trajectory_function
 from eqdsl.solve.transient.simulate import simulate
 from eqdsl.studies import parameters
 from eqdsl.studies.derivatives import evaluate, jacobian, prefers_reverse, silenced
@@ -93,6 +94,10 @@ def _names(flat: FlatModel, pattern: str) -> list[str]:
     return [*flat.select(ordinary)[0], *statistics]
 
 
+class _NotDifferentiable(EqdslError):
+    """The CasADi graph cannot follow the simulation."""
+
+
 def _matrix(case: Case, symbols: SymbolIds, build: Callable[[SymbolIds], casadi.Function]) -> Values:
     """A function holds each of its arguments apart from the others, which would make derivatives partial.
 
@@ -101,8 +106,10 @@ def _matrix(case: Case, symbols: SymbolIds, build: Callable[[SymbolIds], casadi.
     parts = partition(parameters.generations(case.flat, symbols)[symbols])
     blocks = []
     for columns in parts:
-        with silenced():
+        with held_warnings() as warnings:
             function = build(symbols[columns])
+        if any(warning.message == DISAGREES for warning in warnings):
+            raise _NotDifferentiable(DISAGREES, case.flat.span, f"ask for at most {MAX_DIFFERENCED} parameters")
         point = case.values[symbols[columns]]
         reverse = prefers_reverse(function)
         block = evaluate(jacobian(function, reverse), point)
@@ -143,12 +150,17 @@ class _OverTime:
     def derivatives(self, symbols: SymbolIds) -> Values:
         integrands = [statistic.quantity() for statistic in self.statistics if not statistic.is_extreme]
         span = moving_jump(self.simulation.run, symbols, integrands)
-        if span and len(symbols) <= MAX_DIFFERENCED:
-            logger.info("derivatives by central differences, since a jump without an event can move")
-            return np.column_stack([self._difference(symbol) for symbol in symbols.tolist()])
-        if span:
-            warn(MOVING_JUMP, span, f"{MAKE_EVENT}; or ask for at most {MAX_DIFFERENCED} parameters")
+        if len(symbols) > MAX_DIFFERENCED:
+            if span:
+                warn(MOVING_JUMP, span, f"{MAKE_EVENT}; or ask for at most {MAX_DIFFERENCED} parameters")
+            return self._through_graph(symbols)
+        if span is None:
+            with suppress(_NotDifferentiable):
+                return self._through_graph(symbols)
+        logger.info("retry: central differences, for a jump without an event or a very steep corner in a loop")
+        return np.column_stack([self._difference(symbol) for symbol in symbols.tolist()])
 
+    def _through_graph(self, symbols: SymbolIds) -> Values:
         # The function's rows are the outputs, the variable of each statistic, and then each statistic.
         end = self.settings.stop_time
         outputs = join([self.outputs, [statistic.symbol for statistic in self.statistics]])

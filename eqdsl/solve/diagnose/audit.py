@@ -24,7 +24,7 @@ from eqdsl.ir.expressions import slot
 from eqdsl.ir.families import Family, count, select_rows
 from eqdsl.ir.model import HORIZON, Kind
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.results.sampling import Functions, Samples, resolve
+from eqdsl.results.sampling import MAX_ROUNDS, Functions, Samples, resolve
 from eqdsl.results.trajectory import Formula, Trajectory
 from eqdsl.solve.diagnose.checks import OUT_OF_RANGE, Ranges, Violation, check_message
 from eqdsl.structure.sorting.blt import upstream
@@ -33,6 +33,7 @@ from eqdsl.structure.sorting.discrete import conditions_of
 SECTIONS = 32  # into which the time of a failure is divided, round after round
 MAX_FALSE_ALARMS = 20  # in one window; a check that raises more stands within the tolerance of its limit
 MAX_VIOLATIONS = 50
+COSTLY_ROUNDS = 3  # of sampling, in a model whose functions are large
 
 
 class Fault(NamedTuple):
@@ -70,6 +71,9 @@ class AuditPlan:
         self.is_empty = not len(read) and not self.checks
 
         switching = find_switching(symbols, compiled.assignments, margins, [ranged, self.risky])
+        affordable = switching.affordable()
+        self.rounds = MAX_ROUNDS if affordable is switching else COSTLY_ROUNDS
+        switching = affordable
         levels = ranges + margins + switching.levels
         self.formula = Formula(
             compiled.assignments, len(symbols), dae.stored, None, levels + switching.phases + conditions + risky
@@ -101,7 +105,7 @@ class Audit:
         self.noise = noise
         self.solve_loops = solve_loops
         self.violations: list[Violation] = []
-        self._functions = Functions(self._evaluate, 0, plan.levels, plan.phases)
+        self._functions = Functions(self._evaluate, 0, plan.levels, plan.phases, plan.rounds)
         self._first_check = len(ranges.symbols)
         self._first_risky = self._first_check + len(plan.origins)
         self._is_fatal = np.concatenate(
@@ -159,7 +163,13 @@ class Audit:
             for test in np.flatnonzero(failing & ~self._is_fatal).tolist():
                 if self._is_open[test]:
                     begin = self._narrow(samples.dense, previous, row, np.arange(len(failing)) == test).bad.time[0]
-                    self._note(test, begin, row if fault else self._worst(samples, all_fails[:, test], position, test))
+                    self._note(
+                        test,
+                        begin,
+                        row
+                        if fault or self._is_at_event(test)
+                        else self._worst(samples, all_fails[:, test], position, test),
+                    )
             if fault:
                 return fault
         return None
@@ -186,6 +196,12 @@ class Audit:
             if first < len(rows):
                 bad = rows.take([first])
         return Fault(good, bad)
+
+    def _is_at_event(self, test: int) -> bool:
+        """Whether it is an assert in a when clause, whose message shows the values at the event."""
+        return (
+            test >= self._first_check and self.case.flat.origins[self.plan.origins[test - self._first_check]].at_event
+        )
 
     def _worst(self, samples: Samples, fails: Mask, position: int, test: int) -> Trajectory:
         """A sample well inside the violation that begins here. At its edge, a message would only show the limit."""

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eqdsl.backend.graph_dae import Probe
+from eqdsl.backend.integrators.graph_dae import Probe
+from eqdsl.backend.integrators.rounding import round_corners
 from eqdsl.backend.switching import find_switching, jumps_in
 from eqdsl.base.arrays import Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError, Span, held_warnings
@@ -17,7 +18,9 @@ from eqdsl.results.sampling import Functions, resolve
 from eqdsl.solve.transient.run import Run
 from eqdsl.solve.transient.simulate import pilot
 from eqdsl.structure.sorting.blt import downstream
+from eqdsl.structure.sorting.sparsity import Lifted
 
+MAX_ROUNDS = 10  # of following an influence from state to state; after that it is taken to reach all
 NUDGE = 1e-3  # of each parameter
 STILL = 1e-6  # a state that moves by less than this share of itself is at rest
 MIN_SWING = 1e6  # of a switching function, in multiples of its noise
@@ -82,22 +85,75 @@ def find_probe(run: Run, varied: SymbolIds, is_cheap: bool) -> Probe | None:
     return Probe(direction, start, sizes)
 
 
+def has_corners(run: Run) -> bool:
+    """Whether a nonlinear loop may have a kink."""
+    return len(run.dae.problem.blt.nonlinear) > 0 and bool(run.dae.watched_switching.kinks)
+
+
+def rounded_equations(run: Run, corner: float) -> Lifted:
+    """With the corners in the loops rounded over so many tolerances of the tears."""
+    problem = run.dae.problem
+    lifted = problem.lifted
+    if not has_corners(run):
+        return lifted
+    on_tears = run.symbols.mask(run.dae.tears)
+    downstream(problem.between_events, on_tears, run.symbols.mask())
+    in_loops = run.symbols.mask(problem.blt.loops[:, 1])
+
+    rows = run.outputs
+    number = len(run.dae.tears)
+    shifted = rows.with_rows(rows.time, rows.table.copy())
+    tears = shifted.table[:, run.dae.tear_columns]
+    tolerances = (
+        run.settings.rtol * np.abs(tears)
+        + run.settings.absolute_tolerance * run.scales.sizes(may_be_loose=False).unknowns[:number]
+    )
+    tears += corner * tolerances * np.sign(np.cos(np.arange(number) ** 2))
+
+    def widths(argument: Family) -> Values:
+        return np.asarray(np.nan_to_num(np.abs(shifted.residuals([argument]) - rows.residuals([argument]))).max(axis=1))
+
+    def rounded(family: Family) -> Family:
+        return round_corners(family, on_tears, widths)
+
+    assignments = [rounded(step) if in_loops[step.targets].any() else step for step in lifted.assignments]
+    return Lifted(assignments, [rounded(family) for family in lifted.residuals], lifted.unknowns)
+
+
+def _influenced(run: Run, parameters: SymbolIds) -> Mask:
+    """By symbol: whether the parameters can change it at any time of the run."""
+    case = run.case
+    dae = run.dae
+    system = dae.system
+    following = case.compiled_model.following(parameters, np.union1d(case.held, parameters))
+    changes = run.symbols.mask(parameters, *(step.targets for step in following))
+    at_events = dae.problem.relations + dae.problem.timed_relations + dae.problem.discrete_assignments
+    for _ in range(MAX_ROUNDS):
+        known = changes.sum()
+        for problem in (system.starting, system.running):
+            downstream(problem.blt.assignments, changes, run.symbols.mask())
+            changes[problem.blt.tears] |= any(changes[family.symbols].any() for family in problem.blt.residuals)
+        downstream(run.compiled.assignments + at_events + dae.problem.reinits, changes, run.symbols.mask())
+        changes[dae.states] |= changes[dae.rates]
+        if changes.sum() == known:
+            return changes
+    changes[dae.stored] = True
+    downstream(run.compiled.assignments, changes, run.symbols.mask())
+    return changes
+
+
 def moving_jump(run: Run, parameters: SymbolIds, integrands: Sequence[Family] = ()) -> Span | None:
     """The place of a jump in the rates that makes no event, and whose time can depend on the parameters.
 
     The derivative of the integrator's steps leaves out that the jump moves.
     """
     dae = run.dae
-    case = run.case
     symbols = run.symbols
     assignments = run.compiled.assignments
     jumps = jumps_in(symbols, assignments, [*dae.problem.blt.residuals, *integrands], [dae.rates])
     if not jumps or not len(parameters):
         return None
-    following = case.compiled_model.following(parameters, np.union1d(case.held, parameters))
-    discrete = np.setdiff1d(dae.held, dae.slopes)
-    changes = symbols.mask(parameters, dae.states, dae.tears, discrete, *(step.targets for step in following))
-    downstream(assignments, changes, symbols.mask())
+    changes = _influenced(run, parameters)
     jumps = [family.take(np.flatnonzero(changes[family.symbols].any(axis=1))) for family in jumps]
     if not count(jumps):
         return None
@@ -106,22 +162,30 @@ def moving_jump(run: Run, parameters: SymbolIds, integrands: Sequence[Family] = 
     functions = Functions(lambda rows: watched(rows).T, 0, count(jumps + switching.levels), count(switching.phases))
     rates = run.start.formula(dae.rates, integrands)
     found: list[int] = []
+    least_rates = np.append(run.scales.states / run.settings.length, np.zeros(count(integrands)))
+
+    def changes_across(piece: DenseTrajectory, low: Values, high: Values, offset: float) -> Values:
+        sides = piece.at(np.append(low - offset, high + offset))
+        run.solve_loops(sides)
+        before, after = np.hsplit(rates(sides), 2)
+        return np.asarray(np.abs(after - before))
 
     def consume(piece: DenseTrajectory) -> None:
-        for samples in resolve(piece, functions, run.scales.noise) if not found else ():
+        if found:
+            return
+        for samples in resolve(piece, functions, run.scales.noise):
             low, high, crossing = samples.zeros(slice(count(jumps)))
             if not len(low):
                 continue
-            sizes = np.abs(rates(piece.nodes)).max(axis=1, keepdims=True)
-            sides = piece.at(np.append(low - 10 * samples.shortest, high + 10 * samples.shortest))
-            run.solve_loops(sides)
-            before, after = np.hsplit(rates(sides), 2)
-            # At rest on the jump, both the crossings and the rates are noise.
-            is_real = np.abs(samples.values[:, crossing]).max(axis=0) > MIN_SWING * samples.floor[crossing]
-            is_real &= (np.abs(after - before) > JUMP * sizes).any(axis=0)
+            near = changes_across(piece, low, high, 10 * samples.shortest)
+            far = changes_across(piece, low, high, 1e4 * samples.shortest)
+            least = JUMP * np.maximum(np.abs(rates(piece.nodes)).max(axis=1), least_rates)[:, np.newaxis]
+            # A steep rate changes less between nearer times. At rest on a jump, the crossings are noise.
+            is_real = ((near > least) & (near > 0.9 * far)).any(axis=0)
+            is_real &= np.abs(samples.values[:, crossing]).max(axis=0) > MIN_SWING * samples.floor[crossing]
             found.extend(crossing[is_real].tolist())
 
     run.history.visit(dae.stored, consume)
     if not found:
         return None
-    return symbols.origin(join(family.origins for family in jumps)[found[0]]).span or case.flat.span
+    return symbols.origin(join(family.origins for family in jumps)[found[0]]).span or run.case.flat.span

@@ -5,14 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from eqdsl.backend import zero_crossings
-from eqdsl.backend.direct import unit_grid
 from eqdsl.backend.graph import all_true, or_undefined
-from eqdsl.backend.graph_dae import SHRINK, GraphDae, GraphPlan, Probe
+from eqdsl.backend.integrators.direct import unit_grid
+from eqdsl.backend.integrators.graph_dae import SHRINK, GraphDae, GraphPlan, Probe
 from eqdsl.backend.kernel import Kernel, exclusive, quiet
 from eqdsl.backend.lowering import Environment, column
 from eqdsl.backend.switching import find_switching
@@ -21,12 +22,20 @@ from eqdsl.base.arrays import Indices, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
+from eqdsl.ir.families import Family, count
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.statistics import Reduction, Statistic, split_statistics
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
-from eqdsl.solve.symbolic.evidence import MAKE_EVENT, MOVING_JUMP, find_probe, moving_jump
+from eqdsl.solve.symbolic.evidence import (
+    MAKE_EVENT,
+    MOVING_JUMP,
+    find_probe,
+    has_corners,
+    moving_jump,
+    rounded_equations,
+)
 from eqdsl.solve.symbolic.open_case import Symbolic, for_a_run
 from eqdsl.solve.symbolic.transition import GraphInputs, Transition
 from eqdsl.solve.transient.outcome import PileUp
@@ -38,6 +47,18 @@ PILOT_INTERVALS = 64
 SMALL = 50  # states and tears, up to which every safeguard is cheap
 MIN_STEP_LIMIT = 20_000  # between two times of the grid
 EVENTS_PER_CYCLE = 20
+FEW_KINKS = 8
+CORNERS = (10, 3, 30)  # tolerances of the tears, over which to round the corners of loops; tried in turn
+AGREEMENT = 1e-3  # of a result's range
+DISAGREES = "the differentiable form of this model does not follow its simulation, so its results cannot be trusted"
+KINK_STEP = 30  # relative tolerances: the share of the run that a step across a kink may take
+
+
+class Safeguards(NamedTuple):
+    probe: Probe | None
+    is_cheap: bool  # then every switching function is followed
+    is_search: bool
+    corner: float
 
 
 @exclusive()
@@ -80,11 +101,18 @@ def trajectory_function(
         warn(MOVING_JUMP, span, MAKE_EVENT)
     is_cheap = not search and len(run.dae.states) + len(run.dae.tears) <= SMALL
     probe = find_probe(run, np.append(parameters, case.inputs) if graph.is_controlled else parameters, is_cheap)
+    probes = [probe, None] if probe else [None]
+    corners = CORNERS if has_corners(run) else CORNERS[:1]
+    attempts = [Safeguards(some, is_cheap, search, corner) for some in probes for corner in corners]
     with stage("building the differentiable simulation"), quiet():
-        function = graph.build(probe, is_cheap)
-        if probe and run.evidence.is_complete and not graph.has_value(function):
-            logger.info("retry: without derivatives beside the states, since they cannot be integrated")
-            function = graph.build(None, is_cheap)
+        if len(attempts) == 1 or not run.evidence.is_complete:
+            return graph.build(attempts[0])
+        for attempt in attempts:
+            function = graph.build(attempt)
+            if graph.agrees(function, compares_values=has_corners(run)):
+                return function
+            logger.info("retry: the differentiable simulation fails at the model's own parameters")
+    warn(DISAGREES, case.flat.span, "write the steepest kink of the loops with 'if', which makes events, or smooth it")
     return function
 
 
@@ -135,6 +163,7 @@ class TrajectoryGraph:
         self.shares = np.append(0, unit_grid(self.times))
         extremes = [statistic for statistic in statistics if statistic.is_extreme]
         self.integrands = [statistic.quantity() for statistic in statistics if not statistic.is_extreme]
+        self.output_symbols = outputs
         self.outputs = compiled.outputs(outputs)
         self.peaks = self._peaks_kernel(extremes)
         self.errors = compiled.verdicts("error")
@@ -175,7 +204,8 @@ class TrajectoryGraph:
         has_steps = table is None or table.is_step.any() or len(self.run.compiled.slopes_in_use) > 0
         return bool(has_steps and (len(self.dae.tears) or len(problem.discretes)))
 
-    def _plan(self, probe: Probe | None, is_cheap: bool) -> GraphPlan:
+    def _plan(self, safeguards: Safeguards) -> GraphPlan:
+        is_cheap = safeguards.is_cheap
         run = self.run
         dae = self.dae
         symbols = run.symbols
@@ -191,29 +221,35 @@ class TrajectoryGraph:
             determinant_sizes = np.abs(run.compiled.running.determinants(run.values)[0])
             if len(determinant_sizes) and determinant_sizes.all() and not run.evidence.has_singular_point:
                 determinants = run.compiled.running.determinants
+        kink_step: float | None = KINK_STEP * self.settings.rtol
+        if safeguards.is_search and count(switching.kinks) > FEW_KINKS:
+            kink_step = None  # the kinks of many cells would double the steps of every trial
+        equations = rounded_equations(run, safeguards.corner)
         return GraphPlan(
+            equations=equations,
             rtol=self.settings.rtol,
             atol=self.settings.absolute_tolerance,
-            sizes=run.scales.sizes(),
+            sizes=run.scales.sizes(may_be_loose=equations is dae.problem.lifted),
             has_events=self._needs_events(bool(endings)),
             can_end=bool(endings),
             endings=zero_crossings.margins(endings, symbols),
             integrands=self.integrands,
             integral_sizes=_sizes(rows.residuals(self.integrands)) * self.settings.length / PILOT_INTERVALS,
             peaks=self.peaks.function.nnz_out(0),
-            probe=probe,
+            probe=safeguards.probe,
             switching=switching,
-            level_sizes=_sizes(rows.residuals(switching.levels)),
+            level_sizes=_level_sizes(switching.levels, rows.residuals(switching.levels)),
             follows_all_kinks=is_cheap or run.evidence.missed_steps > 0,
+            kink_step=kink_step,
             determinants=determinants,
             determinant_sizes=determinant_sizes,
             cycles=max(1, run.evidence.events / EVENTS_PER_CYCLE),
         )
 
-    def build(self, probe: Probe | None, is_cheap: bool) -> ca.Function:
-        plan = self._plan(probe, is_cheap)
+    def build(self, safeguards: Safeguards) -> ca.Function:
+        plan = self._plan(safeguards)
         logger.info(
-            "differentiable simulation: events %s, derivatives beside the states %s", plan.has_events, bool(probe)
+            "differentiable simulation: events %s, derivatives beside the states %s", plan.has_events, bool(plan.probe)
         )
         dae = self.dae
         compiled = self.run.compiled
@@ -245,17 +281,24 @@ class TrajectoryGraph:
             return ca.Function("simulate", [p, u], [y], ["p", "u"], ["y"])
         return ca.Function("simulate", [p], [y], ["p"], ["y"])
 
-    def has_value(self, function: ca.Function) -> bool:
-        """At the case's own parameters."""
-        arguments = [self.run.values[self.parameters]]
+    def agrees(self, function: ca.Function, compares_values: bool) -> bool:
+        """Whether it has a value at the case's own parameters, and if asked, whether that is the ordinary run's."""
+        run = self.run
+        arguments = [run.values[self.parameters]]
         if self.takes_controls:
-            arguments.append(np.tile(self.run.values[self.case.inputs, np.newaxis], function.size2_in(1)))
+            arguments.append(np.tile(run.values[self.case.inputs, np.newaxis], function.size2_in(1)))
         try:
-            return bool(np.isfinite(function.call(arguments)[0].full()).all())
+            values = function.call(arguments)[0].full()
         except RuntimeError as error:
             if "KeyboardInterrupt" in str(error):
                 raise KeyboardInterrupt from None
             return False
+        if not np.isfinite(values).all() or not compares_values or len(run.dae.problem.relation_symbols):
+            return bool(np.isfinite(values).all())
+        series = run.outputs.evaluate(self.output_symbols)
+        sizes = np.abs(series).max(axis=1) + self.settings.absolute_tolerance / self.settings.rtol
+        allowed = AGREEMENT * np.ptp(series, axis=1) + 100 * self.settings.rtol * sizes
+        return bool((np.abs(values[: len(series), -1] - series[:, -1]) <= allowed).all())
 
     def _integrate(self, vector: ca.MX, start: ca.MX, length: ca.MX, controls: ca.MX) -> ca.MX:
         graph_dae = self.graph_dae
@@ -265,7 +308,7 @@ class TrajectoryGraph:
         arguments = {}
         if not plan.has_events:
             # Where the polynomials of long steps were wrong, every output time ends a step.
-            stops = self.run.evidence.bent_steps > 0
+            stops = self.run.evidence.bent_steps > 0 or bool(self.dae.is_forced.any())
             grid, groups, arguments["u"] = self.inputs.intervals(self.settings, controls, stops)
         x, z = self.transition.first_state(vector)
         if len(grid) > 1:
@@ -277,7 +320,7 @@ class TrajectoryGraph:
                 transition = self.transition.function(self.shares, controls.numel())
             max_steps = max(MIN_STEP_LIMIT, 100 * limits.limit("steps") // len(grid))
             if len(self.dae.tears) and plan.switching.kinks:  # the solver may crawl there, and should give up soon
-                max_steps //= 10
+                max_steps = MIN_STEP_LIMIT + 30 * self.run.evidence.steps
             later = graph_dae.integrator(grid[1:], groups.tolist(), max_steps, transition)(x0=x, z0=z, p=p, **arguments)
             x = ca.horzcat(x, later["xf"])
             z = ca.horzcat(z, later["zf"])
@@ -354,6 +397,12 @@ class TrajectoryGraph:
 
 def _sign(statistic: Statistic) -> int:
     return -1 if statistic.reduction is Reduction.MIN else 1
+
+
+def _level_sizes(levels: Sequence[Family], series: Values) -> Values:
+    """A sine has the size 1, even if the pilot saw it only at its zeros, such as the ends of a table."""
+    is_sine = join((np.full(len(family), family.expr.op == "sin") for family in levels), bool)
+    return np.where(is_sine, 1, _sizes(series))
 
 
 def _sizes(series: Values) -> Values:

@@ -10,11 +10,11 @@ import numpy as np
 from eqdsl.backend import event_policy as policy
 from eqdsl.backend.compiled import CompiledSystem
 from eqdsl.backend.graph import GraphEventIteration, Layout, all_true, or_undefined
-from eqdsl.backend.graph_dae import SHRINK, GraphDae, GraphPlan
+from eqdsl.backend.integrators.graph_dae import SHRINK, GraphDae, GraphPlan
+from eqdsl.backend.integrators.workarounds import without_derivative
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import column
 from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.backend.workarounds import without_derivative
 from eqdsl.base.arrays import Indices, Values, join
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.signals import InputTable
@@ -147,6 +147,7 @@ class Transition:
 
     def first_state(self, vector: ca.MX) -> tuple[ca.MX, ca.MX]:
         x, z = self._pack(vector, 0)
+        x["peak_interval"] = -1  # none
         if self.plan.probe:
             x["probe"] = column(self.plan.probe.start / (self.plan.probe.sizes * SHRINK))
         return ca.MX(self.graph_dae.x_parts.join(x)), ca.MX(ca.vertcat(ca.DM(0, 1), self.graph_dae.z_parts.join(z)))

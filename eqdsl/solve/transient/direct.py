@@ -11,11 +11,11 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from eqdsl.backend.direct import DirectIntegrator, unit_grid
 from eqdsl.backend.event_policy import max_bend
+from eqdsl.backend.integrators.direct import DirectIntegrator, unit_grid
+from eqdsl.backend.integrators.workarounds import integrate
 from eqdsl.backend.scaled_dae import ScaledDae
 from eqdsl.backend.switching import moves
-from eqdsl.backend.workarounds import integrate
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.log import logger
 from eqdsl.ir.model import TIME

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.backend.event_policy import CROWD, CROWD_WINDOW, NEVER, instant
-from eqdsl.backend.observed import Expressions, ObservedDae
+from eqdsl.backend.integrators.observed import Expressions, ObservedDae
 from eqdsl.backend.switching import jumps_in
 from eqdsl.base import limits
 from eqdsl.base.arrays import Indices, Values
@@ -24,6 +24,7 @@ from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.solve.transient.outcome import Consume, Ending, Outcome, Progress
 from eqdsl.solve.transient.run import Run
+from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
 from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
@@ -35,10 +36,9 @@ CRAWL = 20_000  # steps within CROWD_WINDOW, which mean that the solver is stuck
 CRAWL_IN_LOOPS = 2_000  # where a loop switches without events, since another stepper may get through
 PROGRESS_STEP = 1e-4
 
-# A kink in an algebraic loop leaves an error in the tears that no shorter step removes. It does the states no harm.
-SLACK = 1e4
 TIGHTENING = 1e-3  # of the hold on a loop's tears, each time that it lands on another branch
 MAX_TIGHTENINGS = 3
+SINGULAR_STEP = 1e-11  # the share of the run within which two branches count as meeting
 NESTED_STEPS = 16  # before the fast stepper is tried again; this doubles each time that it fails at once
 
 
@@ -102,9 +102,10 @@ class Integration:
         horizon = self.values[HORIZON]
         self._in_window = StepCounter(STEP_LIMIT_WINDOW * horizon)
         self._step_limit = limits.limit("steps")
+        self._patience = max(1, self._step_limit // limits.DEFAULTS["steps"])
         self._crawling = StepCounter(CROWD_WINDOW * horizon)
         self._flipping = StepCounter(CROWD_WINDOW * horizon)  # of kinks, which crowd as events do
-        self._crawl = CRAWL * self._step_limit // limits.DEFAULTS["steps"]
+        self._crawl = CRAWL * self._patience
         if len(self.dae.tears) and self.dae.switching.kinks:
             self._crawl = self._crawl * CRAWL_IN_LOOPS // CRAWL
         self._tightenings = np.zeros(len(self.dae.tears), int)
@@ -127,9 +128,10 @@ class Integration:
             error = raised
         if self._ending in (Ending.COMPLETE, Ending.CHECK):
             self.consume(DenseTrajectory.of_steps(self.run.instant(self.values), 1))
-        self._warn_of_singular_point()
+        self.run.evidence.steps = self.steps
         self._retire(self.fast)
         self._retire(self.stepper)
+        self._warn_of_singular_point()
         logger.info("%s took %d steps, with %d events", self.run.solver, self.steps, len(self.events.records))
         assert self._ending is not None
         return Outcome(self._ending, self.events.records, error)
@@ -168,7 +170,7 @@ class Integration:
             self._forced_end = finding.time
             stepper.next_step = finding.time - self.values[TIME]
         elif finding is not None and finding.tears is not None:
-            self._hold_tighter(finding.tears, finding.time)
+            self._keep_branch(finding.tears, finding.time)
         elif not got_through and self.stepper is stepper:
             self._retry()
 
@@ -202,10 +204,7 @@ class Integration:
     def _count(self, steps: int) -> None:
         self.steps += steps
         flips = self._flipping.add(self.scanner.flips, self.values[TIME])
-        if (
-            self._crawling.add(steps, self.values[TIME]) > self._crawl
-            or flips > CROWD * self._step_limit / limits.DEFAULTS["steps"]
-        ):
+        if self._crawling.add(steps, self.values[TIME]) > self._crawl or flips > CROWD * self._patience:
             self._ending = Ending.STUCK
         elif self._in_window.add(steps, self.values[TIME]) > self._step_limit:
             self._ending = Ending.STEP_LIMIT
@@ -272,19 +271,38 @@ class Integration:
 
     # Loops that change their branch
 
-    def _hold_tighter(self, tears: Indices, time: float) -> None:
-        """A tear far below its nominal value can cross to another root within the absolute tolerance."""
+    def _keep_branch(self, tears: Indices, time: float) -> None:
+        """Two branches can come very near each other, and each then looks like the continuation of the other.
+
+        The step is halved until it sees the corner, and the tears are held tightly enough to follow it.
+        """
+        now = self.values[TIME]
         scales = self.run.scales
-        names = self.run.symbols.listing(self.dae.tears[tears])
-        if self.stepper is self.fast and self._tightenings[tears].max() < MAX_TIGHTENINGS:
-            logger.info("retry from t = %.9g s: holding %s more tightly, to keep its branch", self.values[TIME], names)
-            self._tightenings[tears] += 1
-            scales.tear_factors[tears] = TIGHTENING ** self._tightenings[tears]
-            self.stepper.next_step = (time - self.values[TIME]) / 4
+        if self.stepper is self.fast and time - now > SINGULAR_STEP * self.values[HORIZON] + 100 * instant(now, 0):
+            if self._tightenings[tears].min() < MAX_TIGHTENINGS:
+                names = self.run.symbols.listing(self.dae.tears[tears])
+                logger.info(
+                    "retry from t = %.9g s: shorter steps and a tighter hold on %s, to keep its branch", now, names
+                )
+                self._tightenings[tears] = np.minimum(self._tightenings[tears] + 1, MAX_TIGHTENINGS)
+                scales.tear_factors[tears] = TIGHTENING ** self._tightenings[tears]
+            self._forced_end = (now + time) / 2
+            self.stepper.next_step = self._forced_end - now
+            self.stepper.batch = MIN_BATCH
             return
+        # The branches do meet. The slow stepper finds out whether they cross there, or end.
         scales.tear_factors[tears] = 1
         self.scanner.watches_branches = False
         self._singular_point = time, tears
+        if self._may_nest():
+            self._nest()
+
+    def _forget_singular_point(self, time: float) -> None:
+        """For when it turns out that a branch ends near this time, and does not cross another."""
+        if self._singular_point and abs(time - self._singular_point[0]) < self._in_window.window:
+            self._singular_point = None
+            self.scanner.watches_branches = True
+            self.scanner.signs = None
 
     def _warn_of_singular_point(self) -> None:
         if self._singular_point is None:
@@ -307,10 +325,7 @@ class Integration:
         if self.has_failed():
             self._ending = Ending.CHECK
             return
-        if self._singular_point and abs(self.values[TIME] - self._singular_point[0]) < self._in_window.window:
-            self._singular_point = None  # the branch does not cross another there, but ends
-            self.scanner.watches_branches = True
-            self.scanner.signs = None
+        self._forget_singular_point(self.values[TIME])
         for retry in RETRIES:
             if retry.applies(self):
                 logger.info("retry from t = %.9g s: %s", self.values[TIME], retry.description)
@@ -371,6 +386,7 @@ class Integration:
         problem = self.dae.problem
         conditions = jumps_in(run.symbols, problem.between_events, problem.blt.residuals, [])
         for before, after, tear in jumps:
+            self._forget_singular_point(after[TIME])
             levels = run.instant(before).then(run.instant(after)).residuals(conditions)
             if not (levels[:, 0] * levels[:, 1] <= 0).any():
                 name = run.symbols.name(tear)

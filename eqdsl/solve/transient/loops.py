@@ -6,8 +6,6 @@ Neighbouring branches have opposite signs. A change of sign therefore shows that
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from eqdsl.backend.compiled import CompiledSystem
@@ -62,7 +60,7 @@ class Loops:
         return np.asarray(np.sign(joined) * (np.abs(joined) > SINGULAR))
 
     def _large_signs(self, values: Values) -> Values:
-        newton: Any = self.iteration.newton
+        newton = self.iteration.newton
         return np.asarray(newton.branch(values)[newton.blocks.block_of[[loop[0] for loop in self.nonlinear]]])
 
     def solve(self, rows: Trajectory, scales: Scales) -> Mask:
@@ -71,7 +69,7 @@ class Loops:
         failed = np.zeros(len(rows), bool)
         for row in pending.tolist():
             values = rows.at(row)
-            if self.iteration.newton.solve(values, scales.tears, 12):
+            if self.iteration.solve(values):
                 rows.table[row, self.dae.tear_columns] = values[self.dae.tears]
             else:
                 failed[row] = True

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -35,6 +34,7 @@ class Evidence:
     is_complete: bool = False
     error: EqdslError | None = None  # that the integration ended with
     events: int = 0
+    steps: int = 0  # if they were observed
     missed_steps: int = 0  # steps that went over something, and were taken again
     bent_steps: int = 0  # steps whose ends were right, but not their polynomials
     has_singular_point: bool = False  # at which a loop's determinant changed its sign
@@ -132,10 +132,3 @@ class Run:
         """As `solve_near`, for each row."""
         if self.loops and len(rows):
             self.loops.solve(rows, self.scales)
-
-
-def integrate(case: Case, settings: Settings) -> Any:
-    import importlib
-    from types import SimpleNamespace
-
-    return importlib.import_module("eqdsl.solve.transient.simulate").pilot(case, settings), SimpleNamespace(stop=None)

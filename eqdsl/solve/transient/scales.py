@@ -16,6 +16,8 @@ SMALLEST = 1e-9
 SMALL = 1e-3  # a state that stays below this share of its size is integrated again, at the size it reached
 NEGLIGIBLE = 1e-14  # unless it stays below this
 INTERMEDIATE_SLACK = 1e3  # an intermediate is as accurate as what it is computed from, and needs no test of its own
+# A kink in an algebraic loop leaves an error in the tears that no shorter step removes. It does the states no harm.
+SLACK = 1e4
 NOISE = 1e-2  # of the absolute tolerance: a change that means nothing
 
 
@@ -62,8 +64,9 @@ class Scales:
         noise[self.dae.tear_columns] = self.tears * np.minimum(self.tear_factors, 1)
         return noise * (NOISE * self.settings.absolute_tolerance)
 
-    def sizes(self) -> Sizes:
-        tears = self.tear_factors * self._tear_sizes
+    def sizes(self, may_be_loose: bool = True) -> Sizes:
+        factors = self.tear_factors if may_be_loose else np.minimum(self.tear_factors, 1)
+        tears = factors * self._tear_sizes
         unknowns = np.append(tears, INTERMEDIATE_SLACK * self._intermediate_sizes)
         return Sizes(self.states, unknowns, np.append(self.residuals, self._intermediate_sizes))
 

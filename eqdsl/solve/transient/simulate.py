@@ -51,6 +51,8 @@ def simulate(
 ) -> Simulation:
     """A failure raises an EqdslError whose `result` holds the part that was reached."""
     settings = (settings or Settings()).resolved(case.flat)
+    if settings.solver == "native" and integrate is None:
+        settings = replace(settings, solver=None)
     simulator = Simulator(Run(case, settings), select, integrate)
     simulator.integrate(progress)
     return simulator.result()

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqdsl.backend.event_policy import RESOLUTION, max_bend
+from eqdsl.backend.integrators.rosenbrock import DEGREE, HIGHEST_TERM
 from eqdsl.backend.kernel import Kernel
-from eqdsl.backend.rosenbrock import DEGREE, HIGHEST_TERM
 from eqdsl.base.arrays import Values
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
@@ -53,6 +53,8 @@ class NestedStepper(Stepper):
         settings = self.scales.settings
         self._stretch = stretch
         self._values = values.copy()
+        if not self.solve(self._values):  # the fast stepper may have left the tears inexact
+            return False
         self._misses = 0
         # SciPy needs at least one state.
         x = np.append(values[self.dae.states], 0)

@@ -1,14 +1,14 @@
-"""Steppers on CasADi's integrators. They read the taps of backend/observed.py, and rebuild each step's polynomial."""
+"""Steppers on CasADi's integrators. They read the taps in the equations, and rebuild each step's polynomial."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from eqdsl.backend import rosenbrock
 from eqdsl.backend.event_policy import max_bend
+from eqdsl.backend.integrators import rosenbrock
+from eqdsl.backend.integrators.observed import CLOCK, GUARD, POINT, ObservedDae
+from eqdsl.backend.integrators.workarounds import FAIL, GO_ON, Halt, integrate
 from eqdsl.backend.kernel import Buffered
-from eqdsl.backend.observed import CLOCK, GUARD, POINT, ObservedDae
-from eqdsl.backend.workarounds import FAIL, GO_ON, Halt, integrate
 from eqdsl.base.arrays import Indices, Values
 from eqdsl.ir.model import HORIZON
 from eqdsl.results.dense import DenseTrajectory
@@ -139,7 +139,7 @@ class TappedStepper(Stepper):
 
 
 class RosenbrockStepper(TappedStepper):
-    """The points of a step's eight stages, and its end, give its polynomial; see backend/rosenbrock.py."""
+    """The points of a step's eight stages, and its end, give its polynomial; see backend/integrators/rosenbrock.py."""
 
     max_intervals = 128
 
@@ -150,7 +150,9 @@ class RosenbrockStepper(TappedStepper):
         self._stage_bytes = [row.data.cast("B") for row in self._stages]
         self._points = self._stages[:, POINT:]
         self._steps = np.empty((self.max_batch, rosenbrock.STAGES + 1, observed.width))
-        self._bend_weights = rosenbrock.weights().bend / max_bend(self.rtol)
+        self._bend_weights = rosenbrock.weights().bend
+        self._bend_factors = np.full(observed.width - POINT, 1 / max_bend(self.rtol))
+        self._bend_factors[: len(self.dae.states)][self.dae.is_forced] = 1 / self.rtol
 
     def _begin(self, values: Values) -> None:
         self._stage = 0
@@ -171,7 +173,7 @@ class RosenbrockStepper(TappedStepper):
 
     def _bends_too_much(self) -> bool:
         points = self._points
-        excess = abs(self._bend_weights.dot(points)) - abs(points[-1])
+        excess = abs(self._bend_weights.dot(points)) * self._bend_factors - abs(points[-1])
         if not excess.size or excess.max() < self.atol / self.rtol:
             return False
         is_over = (excess - abs(points[0])).max() > self.atol / self.rtol

@@ -2,7 +2,7 @@
 
 Time runs from 0 to 1. All that must be resolved is under error control:
 
-- Switching functions have sentinels (backend/sentinels.py).
+- Switching functions have sentinels (backend/integrators/sentinels.py).
 - CasADi chooses its steps by the states alone, and differentiates those steps. A *probe* is one directional derivative
   of the solution, integrated beside the states, so that the steps suit the derivatives too.
 
@@ -19,8 +19,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend import sentinels, zero_crossings
+from eqdsl.backend import zero_crossings
 from eqdsl.backend.event_policy import instant
+from eqdsl.backend.integrators import sentinels
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import column, pick, stack
 from eqdsl.backend.scaled_dae import ScaledDae, Sizes
@@ -28,6 +29,7 @@ from eqdsl.backend.switching import Switching
 from eqdsl.base.arrays import Mask, Values, join
 from eqdsl.ir.families import Family, count
 from eqdsl.ir.model import HORIZON, TIME, Kind
+from eqdsl.structure.sorting.sparsity import Lifted
 from eqdsl.structure.symbols import Role
 
 # At an event, CasADi solves for z to an absolute 1e-12, which rounding may deny. So all is this much smaller.
@@ -37,8 +39,8 @@ PROBE_TEAR_SLACK = 1e8  # the probe of a tear jumps at a kink, so it is left out
 # How near the steps close in on a zero, as a share of the function's size.
 GUARD_WIDTH = 1e-6
 KINK_WIDTH = 1e-6
+DETERMINANT_WIDTH = 1e-9
 TIMED_KINK_WIDTH = 1e-8  # for a function of time alone, which is free of the integrator's errors
-KINK_STEP = 1e3  # relative tolerances: the share of the run that a step across a kink may take
 
 
 class Parts:
@@ -68,6 +70,7 @@ class Probe:
 class GraphPlan:
     """What the integrator must do."""
 
+    equations: Lifted
     rtol: float
     atol: float
     sizes: Sizes
@@ -81,6 +84,7 @@ class GraphPlan:
     switching: Switching  # of the equations and the integrands
     level_sizes: Values  # of its levels
     follows_all_kinks: bool  # otherwise only those that depend on time alone
+    kink_step: float | None  # the share of the run that a step across a kink may take, if there is no probe
     determinants: Kernel | None  # of loops, with their sizes
     determinant_sizes: Values
     cycles: float  # about how many times the run repeats itself
@@ -144,7 +148,7 @@ class GraphDae:
             wanted.append(np.array([HORIZON, problem.next_knot]))
         if plan.determinants:
             wanted.append(plan.determinants.reads)
-        lowered = dae.lower(bound, values, wanted)
+        lowered = dae.lower(bound, values, wanted, plan.equations)
         self.lowered = lowered
         x["states"] = lowered.x
         self._z["unknowns"] = lowered.z
@@ -204,7 +208,9 @@ class GraphDae:
             found += self._level_sentinels(env.values(plan.switching.levels))
         if plan.determinants:
             determinants = plan.determinants.function(env[plan.determinants.reads])
-            found.append(sentinels.nearness(determinants, column(plan.determinant_sizes)) * plan.cycles)
+            sizes = column(plan.determinant_sizes)
+            found.append(sentinels.nearness(determinants, sizes) * plan.cycles)
+            found.append(sentinels.approach(determinants, self._rates_of(determinants), DETERMINANT_WIDTH * sizes))
         return found
 
     def _level_sentinels(self, levels: ca.SX) -> list[ca.SX]:
@@ -219,8 +225,8 @@ class GraphDae:
         sizes = column(np.where(is_edge, 1 / KINK_WIDTH, plan.level_sizes)[followed])
         found = self._follow(pick(levels, followed), sizes, column(widths[followed]))
         kinks = np.flatnonzero(is_kink & ~is_timed)
-        if len(kinks) and plan.probe is None:
-            found.append(sentinels.crossing(pick(levels, kinks), column(widths[kinks]), KINK_STEP * plan.rtol))
+        if len(kinks) and plan.probe is None and plan.kink_step:
+            found.append(sentinels.crossing(pick(levels, kinks), column(widths[kinks]), plan.kink_step))
         return found
 
     def _follow(self, levels: ca.SX, sizes: Any, widths: Any) -> list[ca.SX]:

@@ -7,7 +7,7 @@ import math
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend import sentinels
+from eqdsl.backend.integrators import sentinels
 from eqdsl.backend.kernel import Buffered, quiet
 from eqdsl.backend.lowering import stack
 from eqdsl.backend.scaled_dae import ScaledDae
@@ -49,9 +49,13 @@ class DirectIntegrator:
             "init_tol": 0.1,
             "show_eval_warnings": False,
         }
+        if dae.is_forced.any():
+            problem["u"] = ca.SX.sym("u")  # a control that changes at each output time ends a step there
         with quiet():
             function = ca.integrator("direct", "rosenbrock", problem, 0, grid.tolist(), options)
         self.call = Buffered(function)
+        controls = self.call.inputs[function.index_in("u")]
+        controls[:] = np.arange(len(controls))
         self.x0, self.z0, self.p = (self.call.inputs[function.index_in(name)] for name in ("x0", "z0", "p"))
         self.x, self.z = (self.call.outputs[function.index_out(name)].reshape(len(grid), -1) for name in ("xf", "zf"))
 

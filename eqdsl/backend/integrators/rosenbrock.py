@@ -13,7 +13,7 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from eqdsl.backend.workarounds import GO_ON, Tap
+from eqdsl.backend.integrators.workarounds import GO_ON, Tap
 from eqdsl.base.arrays import Values
 
 STAGES = 8

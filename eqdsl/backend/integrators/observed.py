@@ -15,10 +15,16 @@ import casadi as ca
 import numpy as np
 
 from eqdsl.backend import zero_crossings
+from eqdsl.backend.integrators.workarounds import (
+    DAE_INPUTS,
+    Tap,
+    fill_reducing_order,
+    shared_functions,
+    sparse_jacobian,
+)
 from eqdsl.backend.kernel import Buffered, quiet
 from eqdsl.backend.lowering import pick, stack
 from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.backend.workarounds import DAE_INPUTS, Tap, fill_reducing_order, shared_functions, sparse_jacobian
 from eqdsl.base.arrays import Indices, Values, join
 from eqdsl.base.log import stage
 from eqdsl.ir.model import TIME

@@ -1,0 +1,172 @@
+"""Nothing hides between two output times or two steps. Each model is drawn at random, and has a closed form."""
+
+import math
+
+import numpy as np
+import pytest
+
+import eqdsl
+from eqdsl import EqdslWarning
+
+pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
+SEEDS = range(6)
+TOTAL = "Real total(start = 0, fixed = true);"
+CLOCK = "Real c(start = 0, fixed = true);"
+WINDOW = (
+    "function window input Real t, a, b; output Real y; algorithm y := if t > a and t < b then 1 else 0; end window;"
+)
+
+
+def load(declarations, equations):
+    return eqdsl.loads(f"model M\n{declarations}\nequation\n{equations}\nend M;")
+
+
+def draw(seed):
+    """A generator, and a number of intervals."""
+    random = np.random.default_rng(seed)
+    return random, int(random.choice([1, 2, 7, 100, 365]))
+
+
+def log_uniform(random, low, high):
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_periodic_load(seed):
+    random, intervals = draw(seed)
+    period = log_uniform(random, 1e-2, 1e5)
+    cycles = int(random.integers(5, 40))
+    level = 1 - log_uniform(random, 1e-3, 0.3)
+    rate = 2 * math.pi / period
+    wave = "-x" if seed % 2 else f"-cos({rate}*time)"
+    model = load(
+        f"{TOTAL} Real x(start = 1, fixed = true), v(start = 0, fixed = true); Integer n(start = 0, fixed = true);",
+        f"""der(x) = {rate}*v*{seed % 2}; der(v) = -{rate}*x*{seed % 2};
+        der(total) = {rate}*max(0, {wave} - {level});
+        when {wave} > {(1 + level) / 2} then n = pre(n) + 1; end when;""",
+    )
+    result = model.simulate(cycles * period, intervals=intervals, rtol=1e-7)
+    assert result["n"][-1] == cycles
+    assert result["total"][-1] == pytest.approx(
+        2 * cycles * (math.sqrt(1 - level**2) - level * math.acos(level)), rel=1e-2
+    )
+
+
+# Each shape has its area in units of its width w, about the centre m.
+PULSES = {
+    "exp(-((t - m)/w)^2)": math.sqrt(math.pi),
+    "max(0, 1 - abs(t - m)/w)": 1,
+    "window(t, m, m + w)": 1,
+    "tanh(20*(t - m)/w) - tanh(20*(t - m - w)/w)": 2,
+    "1/(1 + ((t - m)/w)^2)^2": math.pi / 2,
+    "if t > m and t < m + w then 1 else 0": 1,
+}
+
+
+@pytest.mark.parametrize("clock", ["time", "c"])
+@pytest.mark.parametrize(("seed", "shape"), list(enumerate(PULSES)))
+def test_a_narrow_pulse(seed, shape, clock):
+    random, intervals = draw(seed + 10 * len(clock))
+    length = log_uniform(random, 1, 1e7)
+    width = length * log_uniform(random, 1e-5, 1e-3)
+    model = load(
+        f"{WINDOW} {TOTAL} {CLOCK} parameter Real m = {length * random.uniform(0.1, 0.9)}, w = {width}, gain = 1;"
+        f"Real t = {clock}, y = {shape};",
+        "der(c) = 1; der(total) = gain*y/w;",
+    )
+    result = model.simulate(length, intervals=intervals)
+    assert result["total"][-1] == pytest.approx(PULSES[shape], rel=1e-3)
+    assert result["integral(y)"] == pytest.approx(PULSES[shape] * width, rel=1e-3)
+    assert result["max(y)"] == pytest.approx(2 if "tanh" in shape else 1, rel=1e-4)
+    function = model.trajectory_function("gain", "total", stop_time=length, intervals=intervals)
+    assert float(function(2)[-1]) == pytest.approx(2 * PULSES[shape], rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_steep_enthalpy_curve(seed):
+    random, intervals = draw(seed)
+    band = log_uniform(random, 1e-2, 3)
+    melts = random.uniform(310, 340)
+    molten = [f"min(1, max(0, (T - {melts})/{band}))", f"(1 + tanh((T - {melts})/{band}))/2"][seed % 2]
+    balance = "der(h) = q;"
+    if seed >= 4:
+        balance = f"(2000 + 2e5*exp(-((T - {melts})/{band})^2)/({band * math.sqrt(math.pi)}))*der(T) = q;"
+    model = load(
+        "parameter Real q = 7; Real T(start = 280, fixed = true), h, rate = der(T);",
+        f"{balance} h = 2000*T + 2e5*{molten};",
+    )
+    assert model.simulate(6e4, intervals=intervals, rtol=1e-7)["T"][-1] == pytest.approx(390, rel=1e-4)
+    assert model.sensitivity("T", stop_time=6e4)["T"]["q"] == pytest.approx(30, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_an_equilibrium_with_two_roots(seed):
+    random, intervals = draw(seed)
+    product = log_uniform(random, 1e-16, 1e-8)
+    swing = log_uniform(random, 1e-3, 1e-1)
+    model = load(
+        f"Real excess(start = {swing}, fixed = true), H(start = {swing}), OH(start = {product / swing});",
+        f"der(excess) = -{swing}*sin(time); H*OH = {product}; H = OH + excess;",
+    )
+    result = model.simulate(random.uniform(7, 20), intervals=intervals)
+    excess = result["excess"]
+    larger = (np.abs(excess) + np.sqrt(excess**2 + 4 * product)) / 2
+    assert result["H"] == pytest.approx(np.where(excess > 0, larger, product / larger), rel=1e-3, abs=0)
+    assert result["min(H)"] > 0
+
+
+def test_results_do_not_depend_on_the_output_times():
+    model = load("Real x(start = 0, fixed = true);", "der(x) = max(0, sin(time) - x) - 0.1*x;")
+    few, many = (model.simulate(50, intervals=intervals) for intervals in (1, 1000))
+    assert few["x"][-1] == many["x"][-1]
+    assert few["max(x)"] == pytest.approx(many["max(x)"], rel=1e-8)
+
+
+def test_a_stiff_variable_is_right_between_the_steps():
+    result = load("Real x(start = 0, fixed = true);", "1e-9*der(x) = sqrt(1 + time) - 1 - x;").simulate(100)
+    assert result["x"] == pytest.approx(np.sqrt(1 + result.time) - 1, rel=1e-5, abs=1e-5)
+
+
+def test_a_spike_between_two_output_times_warns():
+    model = load("input Real u; Real y(max = 2) = u;", 'assert(u < 2.5, "too high", AssertionLevel.warning);')
+    table = {"time": [0, 500.1, 500.2, 500.3, 1000], "u": [0, 0, 3, 0, 0]}
+    with pytest.warns(EqdslWarning) as caught:
+        result = model.simulate(inputs=table, intervals=2, select=["max(y)", "mean(u)"])
+    assert ["'y' is 3, above its max" in str(caught[0].message), "too high" in str(caught[1].message)] == [True, True]
+    assert result.to_json()["values"] == pytest.approx({"max(y)": 3, "mean(u)": 3e-4})
+
+
+def test_the_band_of_a_relation_follows_the_size_of_its_variables():
+    model = load(
+        "Real c(start = 1e-10, fixed = true, nominal = 1e-10), left = c - 1e-13, reached(start = 0, fixed = true);",
+        "der(c) = -c; when left < 0 then reached = time; end when;",
+    )
+    assert model.simulate(10)["reached"][-1] == pytest.approx(math.log(1000), rel=1e-5)
+
+
+def test_rounding_noise_in_a_kink_is_not_followed():
+    model = load("Real a = time + 0.1, r = max(abs({i*(a + i)/(a + 1)*((a + 1)/(a + i)) - i for i in 1:9}));", "")
+    assert model.simulate(1)["max(r)"] < 1e-13
+
+
+def test_a_branch_that_ends_is_reported():
+    with pytest.warns(EqdslWarning, match=r"the solution for 'y' ends at t = 1\.3849"):
+        result = load("Real y(start = -1.5);", "y^3 - y = time - 1;").simulate(2)
+    assert result["y"][-1] == pytest.approx(1.324718)
+
+
+def test_the_step_limit_is_named(monkeypatch):
+    monkeypatch.setenv("EQDSL_MAX_STEPS", "500")
+    model = load("Real x(start = 1, fixed = true), v(start = 0, fixed = true);", "der(x) = v; der(v) = -4e6*sin(x);")
+    with pytest.raises(eqdsl.EqdslError, match="(?s)step limit.*EQDSL_MAX_STEPS"):
+        model.simulate(50)
+
+
+def test_a_broken_balance_is_reported():
+    """A jump in the enthalpy has no slope that a step could find."""
+    model = load(
+        "Real T(start = 300, fixed = true, stateSelect = StateSelect.always), h;",
+        "der(h) = 1; h = T + 50*noEvent(if T > 305 then 1 else 0);",
+    )
+    with pytest.warns(EqdslWarning, match="the balance of 'h' is broken by 50"):
+        model.simulate(10)
