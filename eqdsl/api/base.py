@@ -80,9 +80,11 @@ class ModelBase:
     @property
     def parameters(self) -> dict[str, float]:
         """Every parameter's value, in its own unit."""
+        from eqdsl.ir.model import Flag
+
         values: dict[str, float] = {}
         for variable in self._default.flat.visible:
-            if "parameter" in variable.flags:
+            if Flag.PARAMETER in variable.flags:
                 values.update(zip(variable.names(), self._default.values[variable.symbols].tolist(), strict=True))
         return values
 

@@ -70,7 +70,7 @@ def compile_with(
             raise
     first = carried[missing[0]]
     message = f"{model.name} has no parameter {listing([repr(name) for name in missing])} from {first.origin}"
-    near = suggest(missing[0], (variable.key for variable in model.visible if "parameter" in variable.flags))
+    near = suggest(missing[0], (variable.key for variable in model.visible))
     if len(missing) == len(carried):
         raise EqdslError(message, first.span, near or "check that the values were found for this model")
     warn(f"{message}; the other values are used", first.span, near or "if that is intended, delete those entries")

@@ -20,7 +20,7 @@ from eqdsl.compiler.compiled_model import CompiledModel
 from eqdsl.compiler.source import ModelSource, find_program
 from eqdsl.flatten.overrides import numbers_for
 from eqdsl.io.snapshot import Snapshot
-from eqdsl.ir.model import FlatModel, Kind
+from eqdsl.ir.model import Flag, FlatModel, Kind
 from eqdsl.structure.parameters import Parameters, sort_parameters
 from eqdsl.structure.sorting.blt import compute
 from eqdsl.structure.system import System, analyse
@@ -195,7 +195,7 @@ class Case:
     def tunable(self) -> SymbolIds:
         """The parameters that can change without a new compilation, and do not follow from others that can."""
         flat = self.flat
-        is_open = flat.flagged("parameter") & ~flat.flagged("final") & ~flat.flagged("hidden")
+        is_open = flat.flagged(Flag.PARAMETER) & ~flat.flagged(Flag.FINAL) & ~flat.flagged(Flag.HIDDEN)
         is_known_before_start = self.compiled_model.parameters.symbols.kind[: flat.size] == Kind.PARAMETER
         symbols = np.flatnonzero(is_open & is_known_before_start)
         symbols = symbols[~self.is_structural(symbols)]

@@ -17,7 +17,7 @@ from eqdsl.base.diagnostics import Diagnostic, EqdslError
 from eqdsl.base.quantities import display_unit, value_text
 from eqdsl.base.version import VERSION
 from eqdsl.io.files import atomic_file
-from eqdsl.ir.model import Variable
+from eqdsl.ir.model import Flag, Variable
 from eqdsl.report.plots import diagram, figures
 from eqdsl.report.provenance import Provenance
 from eqdsl.report.table import Table
@@ -115,7 +115,7 @@ def _plot(result: Any) -> Iterator[str]:
 
 
 def _parameters(provenance: Provenance) -> Iterator[str]:
-    declared = [variable for variable in provenance.flat.visible if "parameter" in variable.flags]
+    declared = [variable for variable in provenance.flat.visible if Flag.PARAMETER in variable.flags]
     own = _parameter_rows(provenance, [variable for variable in declared if len(variable.path) == 1])
     inner = _parameter_rows(provenance, [variable for variable in declared if len(variable.path) > 1])
     if not own and not inner:

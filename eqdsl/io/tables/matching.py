@@ -220,8 +220,3 @@ def _in_proper_case(unit: str, declared: str) -> str:
         if proper.lower() == unit.lower() and parse_unit(proper).dimension == parse_unit(declared).dimension:
             return proper
     return unit
-
-
-def match_columns(table: Table, unit_of: UnitOf, candidates: Candidates) -> dict[str, Values]:
-    """Every column's values under the model's name for it."""
-    return match_tables([table], unit_of, candidates)[0].values

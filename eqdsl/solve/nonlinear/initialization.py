@@ -12,7 +12,7 @@ from eqdsl.base.diagnostics import EqdslError, Interrupted, warn
 from eqdsl.base.graphs import without
 from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
-from eqdsl.ir.model import BLEND, HORIZON, INITIAL, TIME, Kind
+from eqdsl.ir.model import BLEND, HORIZON, INITIAL, TIME, Flag, Kind
 from eqdsl.solve.nonlinear.conflicts import refuse_conflicts
 from eqdsl.solve.nonlinear.continuation import Continuation
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
@@ -58,7 +58,7 @@ def assumed_starts(case: Case, values: Values) -> list[tuple[str, float]]:
     symbols = case.compiled.symbols
     assumed = case.compiled.system.initial.assumed
     if len(assumed):
-        assumed = assumed[~case.flat.flagged("hidden")[symbols.declared(assumed)]]
+        assumed = assumed[~case.flat.flagged(Flag.HIDDEN)[symbols.declared(assumed)]]
     return list(zip(symbols.names(assumed), symbols.starts(values, assumed).tolist(), strict=True))
 
 
