@@ -14,21 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqdsl.ir.expressions import (
-    ONE,
-    ZERO,
-    Expr,
-    Switch,
-    apply,
-    as_expr,
-    const,
-    needed_when,
-    nodes_of,
-    only_if,
-    pair,
-    rebuild,
-    slot,
-)
+from eqdsl.ir.expressions import ONE, ZERO, Expr, Switch, apply, as_expr, const, nodes_of, only_if, pair, rebuild, slot
+from eqdsl.ir.interpreter import needed_when
 
 TEMPLATES_KEPT = 20_000
 
@@ -39,7 +26,7 @@ def is_smooth_in(node: Expr, position: int) -> bool:
         return node.args[position].op != "block" and node.value.callee.is_smooth_in(node.value.number, position)
     operation = node.operation
     if operation is None:
-        return node.op != "block"
+        return node.op not in ("block", "entries")
     if operation.chooses:
         return position >= operation.arity - 2
     return not operation.is_stepwise

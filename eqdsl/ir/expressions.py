@@ -10,6 +10,7 @@ Nothing here is recursive, since an unrolled loop makes a graph deeper than Pyth
 | `slot` | | its index: the column of a family's symbols that it reads |
 | `call` | any number of operands | an `Output`: the callee, and which of its results this is |
 | `block` | the slot of its first symbol | its size. It stands for consecutive parameters, as an operand of a call |
+| `entries` | the parameters of a block, one by one | It takes the place of a block inside a callee |
 | `der`, `pre` | one operand | They last until the structure stage gives them symbols |
 | `pair` | two expressions over the same slots | |
 """
@@ -18,7 +19,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakValueDictionary
 
@@ -26,15 +27,13 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.ir import operations
+from eqdsl.ir.interpreter import NUMPY, BlockReader, Conditions, interpret, needed_when, nodes_of  # noqa: F401
 from eqdsl.ir.operations import Break, Operation
 
 T = TypeVar("T")
 
 MARKERS = ("der", "pre", "pair")
 MAX_TEXT_LENGTH = 400  # written out, a graph with shared nodes can be exponentially long
-
-# From the slot of a block's first symbol and the block's size, its entries.
-BlockReader = Callable[[int, int], Any]
 
 
 class Switch(NamedTuple):
@@ -321,25 +320,6 @@ def _without_constant(op: str, left: Expr, right: Expr) -> Expr | None:
 # Walking several graphs at once
 
 
-def nodes_of(roots: Iterable[Expr]) -> list[Expr]:
-    """Every node of these graphs once, operands first."""
-    order: list[Expr] = []
-    seen: set[Expr] = set()
-    stack: list[tuple[Expr | None, Any]] = [(None, iter(roots))]
-    while stack:
-        node, pending = stack[-1]
-        for operand in pending:
-            if operand not in seen:
-                seen.add(operand)
-                stack.append((operand, iter(operand.args)))
-                break
-        else:
-            stack.pop()
-            if node is not None:
-                order.append(node)
-    return order
-
-
 def _fold(nodes: Iterable[Expr], visit: Callable[[Expr, list[T]], T]) -> dict[Expr, T]:
     results: dict[Expr, T] = {}
     for node in nodes:
@@ -353,104 +333,11 @@ def replace_all(roots: Sequence[Expr], replacements: Mapping[Expr, Expr]) -> lis
     return [results[root] for root in roots]
 
 
-class Arithmetic(NamedTuple):
-    """A way to compute: on numbers, or on CasADi's symbols."""
-
-    constant: Callable[[float], Any]
-    operations: Mapping[str, Callable[..., Any]]
-    call: Callable[[Callee, list[Any]], Sequence[Any]]
-
-
-NUMPY = Arithmetic(
-    constant=float,
-    operations={name: operation.numpy for name, operation in operations.OPERATIONS.items()},
-    call=lambda callee, operands: callee.evaluate(operands),
-)
-
-
-Conditions = frozenset[tuple[Expr, bool]]  # conditions, each with the truth value that it must have
-
-
-def needed_when(nodes: Sequence[Expr], roots: Iterable[Expr]) -> dict[Expr, Conditions]:
-    """For each node, conditions that hold whenever its value matters: those of the branches round all its uses.
-
-    `nodes` is `nodes_of(roots)`. A condition always comes earlier in it than the nodes that it guards.
-    """
-    needed: dict[Expr, Conditions] = dict.fromkeys(roots, frozenset())
-    for node in reversed(nodes):
-        for position, operand in enumerate(node.args):
-            conditions = needed[node]
-            if position and node.op in ("if", "and", "or"):
-                truth = position == 1 and node.op != "or"
-                conditions |= {(node.args[0], truth)}
-            known = needed.setdefault(operand, conditions)
-            if known is not conditions:
-                needed[operand] = known & conditions
-    return needed
-
-
 def only_if(conditions: Conditions, value: Expr, otherwise: Expr, position: Mapping[Expr, int]) -> Expr:
     """The value where all conditions hold. They are tested in the order of their positions."""
     for condition, truth in sorted(conditions, key=lambda item: (position[item[0]], item[1]), reverse=True):
         value = apply("if", condition, value, otherwise) if truth else apply("if", condition, otherwise, value)
     return value
-
-
-CallKey = tuple[Callee, tuple[Expr, ...]]  # what the nodes for the several results of one call have in common
-
-
-def _call_conditions(nodes: Sequence[Expr], roots: Sequence[Expr]) -> dict[CallKey, list[tuple[Expr, bool]]]:
-    """For each call, the conditions that hold whenever one of its results matters, in the order of the nodes."""
-    needed = needed_when(nodes, roots)
-    common: dict[CallKey, Conditions] = {}
-    for node in nodes:
-        if node.op == "call":
-            key = (node.value.callee, node.args)
-            common[key] = common.get(key, needed[node]) & needed[node]
-    position = {node: index for index, node in enumerate(nodes)}
-    return {key: sorted(found, key=lambda item: (position[item[0]], item[1])) for key, found in common.items()}
-
-
-def interpret(
-    roots: Sequence[Expr], arithmetic: Arithmetic, slots: Any, read_block: BlockReader | None = None
-) -> dict[Expr, Any]:
-    """The value of each node. Both sides of an `if` are computed, but not a costly call that is not needed."""
-    nodes = roots[0].nodes() if len(roots) == 1 else nodes_of(roots)
-    values: dict[Expr, Any] = {}
-    calls: dict[CallKey, Sequence[Any]] = {}
-    conditions = cache(lambda: _call_conditions(nodes, roots))
-
-    def make_call(key: CallKey, operands: list[Any]) -> Sequence[Any]:
-        callee = key[0]
-        skippable = callee.skippable()
-        if skippable is None or not conditions()[key]:
-            return arithmetic.call(callee, operands)
-        is_needed = arithmetic.constant(1.0)
-        for condition, truth in conditions()[key]:
-            holds = values[condition] if truth else arithmetic.operations["not"](values[condition])
-            is_needed = arithmetic.operations["and"](is_needed, holds)
-        return arithmetic.call(skippable, [is_needed, *operands])
-
-    for node in nodes:
-        operands = [values[operand] for operand in node.args]
-        if node.op in arithmetic.operations:
-            values[node] = arithmetic.operations[node.op](*operands)
-        elif node.op == "slot":
-            values[node] = slots[node.value]
-        elif node.op == "const":
-            values[node] = arithmetic.constant(node.value)
-        elif node.op == "call":
-            key = (node.value.callee, node.args)
-            if key not in calls:
-                calls[key] = make_call(key, operands)
-            values[node] = calls[key][node.value.number]
-        elif node.op == "block" and read_block:
-            values[node] = read_block(node.args[0].value, node.value)
-        elif node.op == "pair":
-            values[node] = tuple(operands)
-        else:
-            raise ValueError(f"a {node.op} node has no value here")
-    return values
 
 
 def evaluate_all(roots: Sequence[Expr], slots: Any, read_block: BlockReader | None = None) -> list[Any]:

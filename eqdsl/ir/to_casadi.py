@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
-from eqdsl.ir.expressions import Arithmetic, BlockReader, Expr, interpret
+from eqdsl.ir.expressions import Expr
+from eqdsl.ir.interpreter import Arithmetic, BlockReader, interpret
 from eqdsl.ir.operations import OPERATIONS
 
 
@@ -15,9 +16,17 @@ def _constant(number: float) -> Any:
     return casadi.SX(number)
 
 
+def _entries(*entries: Any) -> Any:
+    """A column of the entries for each row."""
+    import casadi
+
+    rows = max(entry.numel() for entry in entries)
+    return casadi.horzcat(*(casadi.repmat(entry, rows // entry.numel()) for entry in entries)).T
+
+
 CASADI = Arithmetic(
     constant=_constant,
-    operations={name: operation.casadi for name, operation in OPERATIONS.items()},
+    operations={**{name: operation.casadi for name, operation in OPERATIONS.items()}, "entries": _entries},
     call=lambda callee, operands: callee.lower(operands),
 )
 

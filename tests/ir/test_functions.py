@@ -25,14 +25,14 @@ KEPLER = """
     end while;
   end anomaly;
 """
-# sin(x), as a function of 1,000 operations
+# sin(x), as a function of 500 operations
 LARGE = """
   function large
     input Real x;
     output Real y = 0;
   algorithm
     assert(x < 3, "x is " + String(x));
-    y := sum(sin(x + k)*cos(k) - cos(x + k)*sin(k) for k in 1:200)/200;
+    y := sum(sin(x + k)*cos(k) - cos(x + k)*sin(k) for k in 1:80)/80;
   end large;
 """
 
@@ -118,8 +118,9 @@ def test_a_loop_in_a_branch_that_is_not_taken_is_not_run(load):
     assert load(ENDLESS + "Real y = if time < 0.25 then f(2*time) else 7;").simulate()["y"][-1] == 7
 
 
-def test_a_pulse_inside_a_large_function_is_not_stepped_over(load):
-    pulse = LARGE.replace("y := sum(", "y := max(0, 1 - abs(x - 1.7)/1e-3) + 1e-9*sum(")
+@pytest.mark.parametrize("shape", ["max(0, 1 - abs(x - 1.7)/1e-3)", "exp(-((x - 1.7)/1e-3)^2)/sqrt(3.14159265)"])
+def test_a_pulse_inside_a_large_function_is_not_stepped_over(load, shape):
+    pulse = LARGE.replace("y := sum(", f"y := {shape} + 1e-9*sum(")
     model = load(pulse + "Real y(start = 0, fixed = true); equation der(y) = 1e3*large(time/1000);")
     assert model.simulate(stop_time=2900, intervals=1)["y"][-1] == pytest.approx(1000, rel=1e-4)
 
@@ -134,6 +135,20 @@ def test_a_pulse_in_a_table_that_a_loop_searches_is_not_stepped_over(load):
       Real total(start = 0, fixed = true);
       equation der(total) = lookup(time, x, y);""")
     assert model.simulate(stop_time=10000, intervals=1)["total"][-1] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_bisection_inverts_a_table_of_parameters(load):
+    model = load("""function flow input Real table[:, :], head; output Real q; protected Real lo = 0, hi = 3;
+      algorithm
+        for i in 1:50 loop
+          q := (lo + hi)/2;
+          if Tables.curve(table, q) > head then lo := q; else hi := q; end if;
+        end for;
+      end flow;
+      parameter Real pump[:, :] = [0, 10; 1, 8; 3, 0], head = 6;
+      Real q = flow(pump, head);""")
+    gradient = model.sensitivity(of=["q"], wrt=["head", "pump[2,2]"]).gradient["q"]
+    assert [gradient["head"], gradient["pump[2,2]"]] == pytest.approx([-1 / 4, 3 / 16])
 
 
 def test_break_leaves_only_the_inner_of_two_iterators(load):

@@ -38,8 +38,11 @@ def outputs(node: tree.Call, scope: Scope) -> list[Term]:
     passed = _passed_function(reference, scope)
     if passed:
         return _call(passed, node, scope)
-    member = None if reference.is_global and not reference.parts[1:] else lookup.lookup(first.name, scope.frame)
-    if str(reference) in table.BUILT_INS and not (member and member.is_class and member.resolved.kind == "function"):
+    member = None
+    if not reference.is_global or len(reference.parts) > 1:
+        member = lookup.lookup(first.name, scope.frame)
+    is_redefined = member is not None and member.is_class and member.resolved.kind == "function"
+    if str(reference) in table.BUILT_INS and not is_redefined:
         return [table.evaluate(first.name, node, scope)]
     if first.name in table.REFUSED and (member is None or first.name == "Clock"):
         raise unsupported(table.REFUSED[first.name], node.span)
@@ -50,12 +53,12 @@ def outputs(node: tree.Call, scope: Scope) -> list[Term]:
     if not member.is_class:
         return [points.value_at(node, scope)]
     refuse_external(member.resolved, node.span)
-    if (type := member.resolved.primitive) and type.literals and len(node.arguments) == 1 and not rest:
+    type = member.resolved.primitive
+    if type and type.literals and len(node.arguments) == 1 and not rest:
         return [subscripts.subscripted(references.literals(type), node.arguments, scope)]
     if rest or member.resolved.kind not in ("function", "record"):
-        raise EqdslError(
-            f"'{reference}' is a {member.resolved.kind}, not a function", reference.span, "call a function"
-        )
+        message = f"'{reference}' is a {member.resolved.kind}, not a function"
+        raise EqdslError(message, reference.span, "call a function")
     if "partial" in member.resolved.prefixes:
         raise EqdslError(f"'{reference}' is partial", reference.span, "redeclare it with a complete function")
     return _call(Function(member), node, scope)
@@ -66,13 +69,15 @@ def _through_components(
 ) -> tuple[Member, tuple[tree.Part, ...]]:
     """Follows `world.gravity(r)` to the function as that component has it."""
     while rest and (member.is_class or not scope.in_design) and not member.resolved.primitive:
-        holder = member.package if member.is_class else None
-        if holder is None:
+        if member.is_class:
+            holder = member.package
+        else:
             built = components.build(scope.context, inner_of(member))
             if not isinstance(built, Composite) or built.shape or built.instances[0].count > 1:
                 raise unsupported("a function of a component in an array", rest[0].span, "put it in a package")
             holder = built.instances[0]
-        member, rest = lookup.member_or_error(holder, rest[0]), rest[1:]
+        member = lookup.member_or_error(holder, rest[0])
+        rest = rest[1:]
     return member, rest
 
 

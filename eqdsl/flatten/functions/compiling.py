@@ -12,8 +12,9 @@ from dataclasses import replace
 from eqdsl.base.diagnostics import EqdslError, suggest
 from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.functions import bodies, given_derivatives
+from eqdsl.flatten.functions.applying import apply_trace
 from eqdsl.flatten.functions.bodies import Arguments, Function
-from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable, apply_trace
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
 from eqdsl.ir.arena import Variability

@@ -21,38 +21,37 @@ from eqdsl.syntax import tree
 def declare_all(holder: Instance, given: Callable[[Member], tuple[Term | None, Span]], scope: Scope) -> None:
     """Gives every variable of a function or record its first value, in the order that their uses need."""
     done: set[Member] = set()
-    for member in holder.order:
-        waiting = [] if member in done else [member]
+    for first in holder.order:
+        if first in done:
+            continue
+        waiting = [first]  # each needs the one after it
         while waiting:
+            member = waiting[-1]
             try:
-                term, span = given(waiting[-1])
-                term = _declared(waiting[-1], term, replace(scope, frame=waiting[-1].frame), span)
-            except references.Unready as unready:
-                if unready.member in waiting or unready.member.frame.instance is not holder or unready.member in done:
-                    raise
-                waiting.append(unready.member)
-            else:
-                scope.locals[waiting[-1].element.name] = term
+                term, span = given(member)
+                scope.locals[member.name] = _declared(member, term, replace(scope, frame=member.frame), span)
                 done.add(waiting.pop())
+            except references.Unready as unready:
+                needed = unready.member
+                if needed in waiting or needed in done or needed.frame.instance is not holder:
+                    raise
+                waiting.append(needed)
 
 
 def as_record(record: Instance, scope: Scope) -> Record:
-    fields = {member.element.name: scope.locals[member.element.name] for member in record.order}
+    fields = {member.name: scope.locals[member.name] for member in record.order}
     return Record(fields, (), Type(record.frames[0].definition.name))
 
 
 def _declared(member: Member, term: Term | None, scope: Scope, span: Span) -> Term:
     """The value checked against its declaration. A variable without one starts as NaN, so a use shows."""
-    sizes = [
-        None if isinstance(size, tree.Colon) else static.dimension(size, replace(scope, frame=frame))
-        for size, frame in member.sizes()
-    ]
-    name, type = member.element.name, member.resolved.primitive
+    sizes = [_size(size, replace(scope, frame=frame)) for size, frame in member.sizes()]
+    name = member.name
+    type = member.resolved.primitive
     if term is None:
         return _blank(member, tuple(size or 0 for size in sizes), scope)
     if len(sizes) != len(term.shape) or any(size not in (None, n) for size, n in zip(sizes, term.shape, strict=True)):
-        wanted = ", ".join(":" if size is None else str(size) for size in sizes)
-        message = f"wrong size: '{name}' needs {f'size [{wanted}]' if sizes else 'a scalar'}, not {describe(term)}"
+        message = f"wrong size: '{name}' needs {_describe_sizes(sizes)}, not {describe(term)}"
         raise EqdslError(message, span, "pass a value of that size")
     if type:
         check_type(term, type, f"'{name}'", span)
@@ -62,10 +61,27 @@ def _declared(member: Member, term: Term | None, scope: Scope, span: Span) -> Te
     return term
 
 
+def _size(node: tree.Expression, scope: Scope) -> int | None:
+    """None for `:`, which takes any size."""
+    if isinstance(node, tree.Colon):
+        return None
+    return static.dimension(node, scope)
+
+
+def _describe_sizes(sizes: list[int | None]) -> str:
+    if not sizes:
+        return "a scalar"
+    listed = ", ".join(":" if size is None else str(size) for size in sizes)
+    return f"size [{listed}]"
+
+
 def _blank(member: Member, shape: Shape, scope: Scope) -> Term:
     check_size(shape, member.element.span)
-    if type := member.resolved.primitive:
-        return Value(np.full((1, *shape), "", object) if type == STRING else np.full((1, *shape), np.nan), type)
+    type = member.resolved.primitive
+    if type == STRING:
+        return Value(np.full((1, *shape), "", object), STRING)
+    if type:
+        return Value(np.full((1, *shape), np.nan), type)
     limits.check("nesting", len(scope.calls), "the depth of records", member.element.span)
     record = Instance(member.resolved.definition, is_package=True)
     inheritance.expand(record, member.resolved, modifiers.merge(member.full_modifier, member.resolved.modifier))
@@ -73,9 +89,10 @@ def _blank(member: Member, shape: Shape, scope: Scope) -> Term:
 
     def given(field: Member) -> tuple[Term | None, Span]:
         binding = field.full_modifier.value
-        place = inner if binding and binding.frame.instance is record else scope
-        term = replace(place, frame=binding.frame).evaluate(binding.expression) if binding else None
-        return term, field.element.span
+        if binding is None:
+            return None, field.element.span
+        place = inner if binding.frame.instance is record else scope
+        return replace(place, frame=binding.frame).evaluate(binding.expression), field.element.span
 
     declare_all(record, given, inner)
     return filled(as_record(record, inner), shape, member.element.span)

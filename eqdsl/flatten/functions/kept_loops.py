@@ -10,16 +10,8 @@ from pathlib import Path
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.functions import flow
-from eqdsl.flatten.functions.tracing import (
-    Check,
-    Inputs,
-    RowsDiffer,
-    Trace,
-    Traces,
-    Untraceable,
-    apply_trace,
-    both,
-)
+from eqdsl.flatten.functions.applying import apply_trace
+from eqdsl.flatten.functions.tracing import Check, Inputs, RowsDiffer, Trace, Traces, Untraceable, both
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import FALSE, REAL, NotUniform, Term, Value, values_in
 from eqdsl.ir.callees.compiled import compact, substitute

@@ -15,17 +15,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.diagnostics import Span
-from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.classes.members import Instance
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.state.output import Category, Emitted
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.text import RunText, text_value
-from eqdsl.flatten.values import BOOLEAN, REAL, STRING, Record, Term, Value, spread, values_in
+from eqdsl.flatten.values import REAL, STRING, Record, Term, Value, spread, values_in
 from eqdsl.ir.arena import NUMBER, SYMBOL, Arena, Variability
-from eqdsl.ir.expressions import ONE, Callee, Expr, apply, build, const, evaluate_all, nodes_of, replace_all, slot
+from eqdsl.ir.expressions import ONE, Expr, apply, build, const, slot
 from eqdsl.ir.model import BUILT_IN, Origin
+
+MIN_TABLE = 4  # entries
+MAX_TABLE = 20_000  # each entry becomes an operand of the calls that read it
 
 
 class Untraceable(Exception):
@@ -85,7 +85,9 @@ def size_of(value: Value) -> int:
 def known_while_compiling(value: Value, scope: Scope) -> Value | None:
     """The value with a single row, if a trace can be made for just this value. None if it needs a placeholder."""
     variability = scope.algebra.variability(value)
-    if variability > Variability.COUNT:
+    is_table = len(value.shape) == 2 and MIN_TABLE <= size_of(value) <= MAX_TABLE
+    # A lookup needs to know that its table is made of parameters.
+    if variability > (Variability.PARAMETER if is_table else Variability.COUNT):
         return None
     if value.symbolic and variability == Variability.CONSTANT:
         value = Value(static.peek(scope.context, value), value.type)
@@ -218,12 +220,14 @@ class Inputs:
         if self.scope.instance.count == 1 or (self.scope.calls == () and len(set(self.scope.rows.tolist())) == 1):
             return
         arena = self.scope.context.arena
+        given = self._given_nodes()
         for node in captured:
             is_built_in = arena.op.item(node) == SYMBOL and 0 <= arena.operands.item(node, 0) < len(BUILT_IN)
-            if not is_built_in and not self._was_given(node):
+            if not is_built_in and node not in given:
                 raise RowsDiffer
 
-    def _was_given(self, node: int) -> bool:
+    def _given_nodes(self) -> set[int]:
+        """All nodes below the inputs that have no placeholders."""
         arena = self.scope.context.arena
         given = (value for value in chain(*self._fixed.values()) if value and value.symbolic)
         pending = [each for value in given for each in value.data.ravel().tolist()]
@@ -232,7 +236,7 @@ class Inputs:
             new = set(arena.operands_of(pending.pop())) - seen
             seen |= new
             pending += new
-        return node in seen
+        return seen
 
 
 class RowsDiffer(Untraceable):
@@ -272,7 +276,7 @@ class _Reader:
             if node in done:
                 continue
             op = arena.op_of(node)
-            if op == "block":
+            if op == "block" and arena.data_of(node) > MAX_TABLE:
                 raise Untraceable
             if op in ("number", "symbol", "der", "pre"):
                 done[node] = self._leaf(node)
@@ -281,6 +285,8 @@ class _Reader:
             waiting = [operand for operand in operands if operand not in done]
             if waiting:
                 stack += [node, *waiting]
+            elif op == "block":
+                done[node] = apply("entries", *(done[operand] for operand in operands))
             else:
                 done[node] = build(op, [done[operand] for operand in operands], arena.data_of(node))
         return done[root]
@@ -331,76 +337,3 @@ def both(first: Check, second: Check) -> Check:
     """Two passes through one assert statement."""
     shown = tuple(apply("if", first.holds, late, early) for early, late in zip(first.shown, second.shown, strict=True))
     return Check(first.origin, apply("and", first.holds, second.holds), shown)
-
-
-# Applying a trace
-
-
-def apply_trace(trace: Trace, operands: Sequence[Value], scope: Scope, span: Span) -> list[Term]:
-    """The results for these operands. The checks are emitted for wherever the scope is reached."""
-    roots = [*trace.exprs, *(expr for check in trace.checks for expr in (check.holds, *check.shown))]
-    values = iter(_compute(roots, operands, scope, span))
-    results = [map_values(term, lambda like: _assemble(like, values, scope, span)) for term in trace.results]
-    for check in trace.checks:
-        holds = next(values)._replace(type=BOOLEAN)
-        _emit(check.origin, holds, [next(values) for _ in check.shown], scope)
-    return results
-
-
-def _compute(roots: list[Expr], operands: Sequence[Value], scope: Scope, span: Span) -> list[Value]:
-    # Numbers go in first, since they may decide branches.
-    numbers = {
-        slot(index): const(operand.data.item())
-        for index, operand in enumerate(operands)
-        if not operand.symbolic and len(operand.data) == 1
-    }
-    if len(numbers) == len(operands) and numbers:
-        values = evaluate_all(roots, [operand.data.item() for operand in operands])
-        return [Value(np.array([float(value)]), REAL) for value in values]
-    if numbers:
-        roots = replace_all(roots, numbers)
-    computed: dict[Expr, Value] = {}
-    for node in nodes_of(roots):
-        inputs = [computed[operand] for operand in node.args]
-        if node.op == "slot":
-            computed[node] = operands[node.value]
-        elif node.op == "const":
-            computed[node] = Value(np.array([node.value]), REAL)
-        elif node.op == "call":
-            computed[node] = call_on_values(node.value.callee, inputs, node.value.number, scope, span)
-        else:
-            computed[node] = scope.algebra.apply(node.op, REAL, *inputs, span=span)
-    return [computed[root] for root in roots]
-
-
-def call_on_values(callee: Callee, operands: Sequence[Value], output: int, scope: Scope, span: Span) -> Value:
-    """One result of a callee, on scalars with their rows."""
-    if not any(operand.symbolic for operand in operands):
-        return Value(np.array(callee.evaluate([operand.data for operand in operands])[output]), REAL)
-    nodes = [scope.algebra.nodes(operand) for operand in operands]
-    return Value(scope.context.arena.call(callee, nodes, output, span), REAL, True)
-
-
-def _assemble(like: Value, values: Iterator[Value], scope: Scope, span: Span) -> Value:
-    items = [next(values)._replace(type=like.type) for _ in range(size_of(like))]
-    if not items:
-        return Value(np.zeros((1, *like.shape)), like.type)
-    if not like.shape:
-        return items[0]
-    stacked = scope.algebra.stack(items, span)
-    assert isinstance(stacked, Value)
-    return stacked.map(lambda data: data.reshape(len(data), *like.shape))
-
-
-def _emit(origin: Origin, condition: Value, numbers: list[Value], scope: Scope) -> None:
-    if not condition.symbolic and np.all(condition.data):
-        return
-    rows = max(len(value.data) for value in (condition, *numbers))
-    columns = [spread(scope.algebra.nodes(number), rows).tolist() for number in numbers]
-    first, *later = origin.texts
-    messages = []
-    for row in range(rows if numbers else 1):
-        pieces = chain.from_iterable((column[row], text) for column, text in zip(columns, later, strict=True))
-        messages.append(RunText((first, *pieces)))
-    assert origin.span
-    assertions.emit(condition, text_value(messages), origin.role, scope, origin.span)

@@ -18,19 +18,8 @@ from eqdsl.ir.callees.compiled import (
     sx_function,
     with_jacobian,
 )
-from eqdsl.ir.expressions import (
-    ZERO,
-    Conditions,
-    Expr,
-    Exprs,
-    Switch,
-    apply,
-    call,
-    const,
-    needed_when,
-    nodes_of,
-    only_if,
-)
+from eqdsl.ir.expressions import ZERO, Expr, Exprs, Switch, apply, call, const, nodes_of, only_if
+from eqdsl.ir.interpreter import Conditions, needed_when
 from eqdsl.ir.operations import Break
 from eqdsl.ir.to_casadi import lower
 
@@ -141,7 +130,7 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
     position = {node: index for index, node in enumerate(nodes)}
     conditions: dict[Switch, Conditions] = {}
     for node in nodes:
-        for switch in calculus.node_switches(node):
+        for switch in (*calculus.node_switches(node), *_turns(node)):
             conditions[switch] = conditions.get(switch, needed[node]) & needed[node]
     smooth_slots = slots_below([switch.function for switch in conditions], only_smooth=True)
     moving = [switch for switch in conditions if smooth_slots[switch.function] and switch.function not in ignored]
@@ -157,6 +146,22 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
         found += [Switch(kind, function) for function in functions]
     functions = outline_together(f"the switches of {name}", [switch.function for switch in found])
     return [Switch(switch.kind, function) for switch, function in zip(found, functions, strict=True)]
+
+
+def _turns(node: Expr) -> list[Switch]:
+    """The middle of a smooth step or of a bell curve. It is no kink, but must not be stepped over either."""
+    if node.op == "tanh":
+        return [Switch(Break.KINK, node.args[0])]
+    if node.op != "exp":
+        return []
+    pending = [node.args[0]]
+    while pending:
+        factor = pending.pop()
+        if factor.op == "pow" and factor.args[1] is const(2):
+            return [Switch(Break.KINK, factor.args[0])]
+        if factor.op in ("neg", "mul", "div"):
+            pending += factor.args[:1] if factor.op == "div" else factor.args
+    return []
 
 
 def _relative(function: Expr) -> Expr:
