@@ -2,12 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from eqdsl.ir.expressions import Expr
 from eqdsl.ir.interpreter import Arithmetic, BlockReader, interpret
 from eqdsl.ir.operations import OPERATIONS
+
+NO_COPY_ELISION = -1
+MIN_ELIDED_OPERAND = 8  # CasADi's default
+
+
+def always_copy_operands() -> None:
+    """Avoids a fault in the C that CasADi 3.8.2 generates for a call.
+
+    It passes operands by a pointer if their offsets are consecutive, even if they come from different inputs. The
+    setting is read when a function is made, which for a derivative can be at any later time, so it stays in force.
+    """
+    import casadi
+
+    casadi.GlobalOptions.setCopyElisionMinSize(NO_COPY_ELISION)
+
+
+@contextmanager
+def copy_elision() -> Iterator[None]:
+    """For making a function that must not copy a large table, and that takes it from a single input."""
+    import casadi
+
+    before = casadi.GlobalOptions.getCopyElisionMinSize()
+    casadi.GlobalOptions.setCopyElisionMinSize(MIN_ELIDED_OPERAND)
+    try:
+        yield
+    finally:
+        casadi.GlobalOptions.setCopyElisionMinSize(before)
 
 
 def _constant(number: float) -> Any:

@@ -138,15 +138,15 @@ def test_a_pulse_in_a_table_that_a_loop_searches_is_not_stepped_over(load):
 
 
 def test_a_bisection_inverts_a_table_of_parameters(load):
-    model = load("""function flow input Real table[:, :], head; output Real q; protected Real lo = 0, hi = 3;
+    model = load("""function delivery input Real table[:, :], head; output Real q; protected Real lo = 0, hi = 3;
       algorithm
         for i in 1:50 loop
           q := (lo + hi)/2;
           if Tables.curve(table, q) > head then lo := q; else hi := q; end if;
         end for;
-      end flow;
+      end delivery;
       parameter Real pump[:, :] = [0, 10; 1, 8; 3, 0], head = 6;
-      Real q = flow(pump, head);""")
+      Real q = delivery(pump, head);""")
     gradient = model.sensitivity(of=["q"], wrt=["head", "pump[2,2]"]).gradient["q"]
     assert [gradient["head"], gradient["pump[2,2]"]] == pytest.approx([-1 / 4, 3 / 16])
 

@@ -20,6 +20,7 @@ from eqdsl.base.arrays import Values
 from eqdsl.ir.calculus import is_smooth_in
 from eqdsl.ir.expressions import Callee, Expr, Switch, call, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
+from eqdsl.ir.to_casadi import always_copy_operands
 
 # Without this option CasADi copies a function's body into each SX graph that calls it.
 STAYS_A_CALL = {"never_inline": True}
@@ -80,6 +81,7 @@ class Compiled(Callee):
     @cached_property
     def function(self) -> Any:
         if self not in _functions:
+            always_copy_operands()
             _functions[self] = self.build()
         return _functions[self]
 
