@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import eqdsl
-from eqdsl import EqdslError
+from eqdsl import EqdslError, EqdslWarning
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
 CASES = Path(__file__).parents[1] / "cases"
@@ -151,6 +151,31 @@ def test_a_large_model_reaches_its_optimum_with_few_integrations():
     assert best.free == pytest.approx({"a": 3, "k": 2}, rel=1e-4)
     best = solve("maximize = k", body + f"constraint x[12](0.25) <= {early}; x[12](1) >= {late};")
     assert best.free == pytest.approx({"a": 3, "k": 2}, rel=1e-6)
+
+
+def test_two_peaks_at_events_bind_together():
+    body = """
+      parameter Real P[2](each free = true, each min = 0, each max = 9000) = {0, 0};
+      Real T(start = 300, fixed = true);
+      Real heat = if time > 1001 and time < 1006 then P[1] elseif time > 2001 and time < 2002 then P[2] else 0;
+    equation
+      50*der(T) = heat - 25*(T - 300);
+    constraint
+      T <= 358.15;"""
+    best = solve("maximize = sum(P), finalTime = 3600", body)
+    assert list(best.free.values()) == pytest.approx([LARGEST_PULSE, 58.15 * 25 / (1 - math.exp(-0.5))], rel=1e-4)
+
+
+def test_the_report_is_of_the_start_that_the_search_followed():
+    """At the optimum, the start value of y is nearer to the other root, p - 1."""
+    body = """
+      parameter Real p(free = true, max = 9) = 0;
+      Real y(start = 1.1), x(start = 0, fixed = true);
+    equation
+      (y - p)^2 = 1; der(x) = y;"""
+    with pytest.warns(EqdslWarning, match="start values do not lead to the solution that the search followed"):
+        best = solve("objective = (x(finalTime) - 6)^2, objectiveIntegrand = (y - 6)^2", body)
+    assert [best.free["p"], best.values["x"]] == pytest.approx([5, 6], rel=1e-5)
 
 
 def test_a_limit_holds_at_a_smooth_peak_that_the_search_moves():

@@ -94,6 +94,16 @@ def test_units_in_the_header_and_the_files(lag, tmp_path):
     assert "tau 30 80" in " ".join(str(found).split())
 
 
+def test_the_entries_of_a_table():
+    model = eqdsl.loads("""
+    model Pump
+      parameter Real curve[3, 2] = [0, 1; 1.5, 1; 3, 1];
+      Real head = Tables.curve(curve, time);
+    end Pump;""")
+    found = model.fit({"time": TIME, "head": np.interp(TIME, [0, 1.5, 3], [1, 4, 2])}, "curve[*,2]")
+    assert found.best == pytest.approx([1, 4, 2])
+
+
 def test_a_column_drives_an_input_with_a_step_and_gaps(lag):
     time = np.array([0, 10, 10, 15, 20, 30, 40])
     inlet = [300, 300, 320, np.nan, 320, np.nan, 320]

@@ -31,6 +31,7 @@ DIVISION = 3  # of each element, in one refinement
 MAX_PIECES = 9  # in an interval, unless the whole grid then still has fewer than FINE_GRID
 FINE_GRID = 300
 MAX_NEW_PEAKS = 50  # of one constraint in one round
+FEW_PEAKS = 10
 NEAR_LIMIT = 0.01  # as a share of the range that a constraint covers in the run
 SAME_TIME = 1e-9  # as a share of the horizon
 
@@ -131,11 +132,14 @@ def with_peaks(problem: DesignProblem, trial: Trial, constraints: list[ScalarCon
 
 
 def _peak_times(trial: Trial, constraint: ScalarConstraint) -> Values:
-    """That of the highest peak, and the output times of the other peaks that are near the limit or beyond it."""
+    """That of the highest peak, and the output times of the others. Of many, only those near or beyond the limit."""
     excess = constraint.excess(*trial.sides(constraint))
     padded = np.pad(excess, 1, constant_values=-np.inf)
     is_peak = (excess > padded[:-2]) & (excess >= padded[2:])
-    peaks = np.flatnonzero(is_peak & (excess > -NEAR_LIMIT * np.ptp(excess)))
+    is_peak &= excess > excess.min() + AGREEMENT * np.ptp(excess)  # not the noise on a level stretch
+    if is_peak.sum() > FEW_PEAKS:
+        is_peak &= excess > -NEAR_LIMIT * np.ptp(excess)
+    peaks = np.flatnonzero(is_peak)
     highest_first = peaks[np.argsort(-excess[peaks])]
     time = trial.approach(constraint).time
     assert time is not None

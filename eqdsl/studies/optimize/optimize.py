@@ -31,7 +31,7 @@ from eqdsl.studies.optimize.nlp.program import Status
 from eqdsl.studies.optimize.optimum import DesignOutcome
 from eqdsl.studies.optimize.problem import DesignProblem
 from eqdsl.studies.optimize.starts import own_start, spread_starts, warm_start
-from eqdsl.studies.optimize.trial import Trial, solve_at, try_solve_at
+from eqdsl.studies.optimize.trial import Trial, solve_at, try_on_branch_of_search, try_solve_at
 from eqdsl.studies.runs import warn_if_jump_moves
 
 SPARE_STARTS = 8  # are tried if the model fails at its own
@@ -100,7 +100,7 @@ class _Study:
             best = min(filter(None, candidates), key=lambda candidate: candidate.rank)
             iterates += best.solution.iterates
             with stage("checking"):
-                trial = try_solve_at(self.problem, best.choice, best.steady_state)
+                trial = self._trial_of(best)
             if attempt == MAX_SEARCHES or not self._tighten(self._tighter(best, trial, attempt)):
                 break
             starts = [
@@ -136,6 +136,15 @@ class _Study:
         except EqdslError as error:
             raise with_note(error, f"at the start of the search, {self.problem.describe(starts[0])}") from None
         return [outcome if isinstance(outcome, Candidate) else None for outcome in outcomes]
+
+    def _trial_of(self, candidate: Candidate) -> Trial | None:
+        problem = self.problem
+        trial = try_solve_at(problem, candidate.choice, candidate.steady_state)
+        if problem.design.static or not candidate.solution.is_solved:
+            return trial
+        if trial is None or check.discrepancies(candidate, trial):
+            return try_on_branch_of_search(problem, candidate.choice, trial) or trial
+        return trial
 
     def _tighten(self, tighter: DesignProblem | None) -> bool:
         if tighter is not None:

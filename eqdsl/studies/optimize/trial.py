@@ -2,26 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from eqdsl.base.arrays import SymbolIds, Values
-from eqdsl.base.diagnostics import Diagnostic, EqdslError, Interrupted, held_warnings
+from eqdsl.base.diagnostics import Diagnostic, EqdslError, Interrupted, held_warnings, warning
 from eqdsl.compiler.case import Case
 from eqdsl.results.signals import Signals
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.steady import SteadySolution
 from eqdsl.solve.settings import Settings
+from eqdsl.solve.steady.restart import InitialState
 from eqdsl.solve.steady.solver import refuse_singular, steady
 from eqdsl.solve.steady.system import steady_system
+from eqdsl.solve.symbolic.dae import dae
 from eqdsl.solve.transient.simulate import simulate
+from eqdsl.studies.derivatives import silenced
 from eqdsl.studies.optimize.constraints import ScalarConstraint
 from eqdsl.studies.optimize.problem import DesignProblem, even_fractions
 from eqdsl.studies.runs import precise, warn_if_simultaneous
 
 MIN_OUTPUT_INTERVALS = 400
+OTHER_ROOT = 1e-4  # a relative difference between two solutions of the initial equations
 
 
 class Approach(NamedTuple):
@@ -107,8 +111,10 @@ class Trial:
         return Approach(right_there + difference, right_there, constraint.excess(difference, 0), time)
 
 
-def solve_at(problem: DesignProblem, choice: Values, steady_state: Values | None = None) -> Trial:
-    """`steady_state` is the solution that a search found for a static problem. The solver starts from it."""
+def solve_at(
+    problem: DesignProblem, choice: Values, steady_state: Values | None = None, initial: InitialState | None = None
+) -> Trial:
+    """The solver starts from the search's own solution if that is given: a `steady_state`, or an `initial` state."""
     case = problem.case_at(choice)
     if problem.design.static:
         with held_warnings() as warnings:
@@ -119,7 +125,7 @@ def solve_at(problem: DesignProblem, choice: Values, steady_state: Values | None
 
     per_interval = max(2 * problem.pieces + 1, -(-MIN_OUTPUT_INTERVALS // problem.intervals))
     fractions = np.union1d(even_fractions(problem.intervals * per_interval), problem.point_fractions)
-    settings = settings_at(problem, choice, fractions)
+    settings = replace(settings_at(problem, choice, fractions), initial=initial)
     with held_warnings() as warnings:
         run = _whole_run(case, settings)
         if len(problem.point_parameters):  # x(t) is a parameter, whose value only a run can give
@@ -140,6 +146,44 @@ def try_solve_at(problem: DesignProblem, choice: Values, steady_state: Values | 
         raise
     except EqdslError:
         return None
+
+
+def try_on_branch_of_search(problem: DesignProblem, choice: Values, cold: Trial | None) -> Trial | None:
+    """A trial over time from the search's own start. Nothing if that is the one that the `cold` trial had.
+
+    The initial equations may have several solutions. A search follows one of them as the parameters move, and at its
+    end the start values may be nearer to another.
+    """
+    flat = problem.flat
+    if not len(problem.case.compiled.system.starting.blt.tears):
+        return None
+    names, symbols = flat.select()
+    case = problem.case_at(choice)
+    time = problem.horizon(case)[0]
+    p = problem.free_values(choice)
+    u = np.nan_to_num(case.values[case.inputs])
+    try:
+        with silenced():
+            model = dae(problem.case, problem.free, symbols)
+            x, z, d = model.initialize(time, p, u)
+            values = model.outputs(time, x, z, p, u, d).full().ravel()
+        if not np.isfinite(values).all():
+            return None
+        is_other = np.ones(len(symbols), bool)
+        if cold:
+            is_other = ~np.isclose(cold.run.evaluate(symbols, cold.run.on_grid[:1])[:, 0], values, OTHER_ROOT, 1e-12)
+        if not is_other.any():
+            return None
+        initial = InitialState(dict(zip(names, values.tolist(), strict=True)), time, "the search")
+        trial = solve_at(problem, choice, initial=initial)
+    except Interrupted:
+        raise
+    except EqdslError:
+        return None
+    message = "at the optimum, the start values do not lead to the solution that the search followed and reports"
+    remedy = "before you simulate this design, give it start values near the reported ones"
+    trial.warnings.append(warning(message, flat.variable(symbols[is_other][0]).span if cold else flat.span, remedy))
+    return trial
 
 
 def settings_at(problem: DesignProblem, choice: Values, fractions: Values) -> Settings:
