@@ -52,10 +52,19 @@ def _entries(*entries: Any) -> Any:
     return casadi.horzcat(*(casadi.repmat(entry, rows // entry.numel()) for entry in entries)).T
 
 
+def _gate(condition: Any, value: Any) -> Any:
+    import casadi
+
+    if value.is_constant():
+        return value
+    return casadi.SX.binary(casadi.OP_IF_ELSE_ZERO, condition, value)
+
+
 CASADI = Arithmetic(
     constant=_constant,
     operations={**{name: operation.casadi for name, operation in OPERATIONS.items()}, "entries": _entries},
     call=lambda callee, operands: callee.lower(operands),
+    gate=_gate,
 )
 
 

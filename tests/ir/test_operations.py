@@ -56,6 +56,14 @@ def test_a_power_of_zero_has_finite_derivatives(exponent, value, slope, curvatur
     assert derivative(node_of("pow"), {1: ONE}).evaluate([0.0, exponent]) == 0
 
 
+def test_a_branch_that_is_not_taken_leaves_the_reverse_mode_finite():
+    x = slot(0)
+    symbol = ca.SX.sym("x")
+    result = lower([apply("if", apply("lt", x, const(0)), x**3, x * apply("log", x))], [symbol])[0]
+    hessian, slope = ca.hessian(result, symbol)
+    assert [float(number) for number in ca.Function("f", [symbol], [result, slope, hessian])(-2)] == [-8, 12, -12]
+
+
 def test_switching_functions_change_sign_where_the_template_bends():
     expr = apply("max", slot(0), const(2)) + apply("floor", slot(1))
     kink, jump = switches(expr)
