@@ -10,7 +10,7 @@ import casadi
 import numpy as np
 
 from eqdsl.backend.kernel import quiet
-from eqdsl.base.arrays import Array
+from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import held_warnings
 
 REVERSE_COST = 3  # of one reverse sweep, in forward sweeps
@@ -35,11 +35,13 @@ def attempt(function: casadi.Function, *arguments: Any) -> casadi.DM:
         return casadi.DM(function.sparsity_out(0), np.nan)
 
 
-def evaluate(function: casadi.Function, *arguments: Any) -> Array:
+def evaluate(function: casadi.Function, *arguments: Any) -> Values:
+    """As `attempt`, as a numpy matrix."""
     return attempt(function, *arguments).full()
 
 
 def prefers_reverse(function: casadi.Function) -> bool:
+    """Whether reverse mode gives its Jacobian in less time than forward mode."""
     return function.numel_in(0) > REVERSE_COST * function.numel_out(0)
 
 
@@ -56,5 +58,6 @@ def jacobian(function: casadi.Function, reverse: bool | None = None) -> casadi.F
         if reverse:
             matrix = matrix.T
     else:
+        # A weight of 0 makes CasADi use forward sweeps only, and 1 reverse sweeps only.
         matrix = casadi.jacobian(y, x, {"helper_options": {"ad_weight": float(reverse)}})
     return casadi.Function("jacobian", [x], [casadi.densify(matrix)])

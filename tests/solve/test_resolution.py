@@ -155,6 +155,11 @@ def test_a_branch_that_ends_is_reported():
     assert result["y"][-1] == pytest.approx(1.324718)
 
 
+def test_two_branches_that_cross_are_reported():
+    with pytest.warns(EqdslWarning, match="near t = 1 s the equations for y pass a point"):
+        load("Real y(start = -1);", "y^2 = (time - 1)^2;").simulate(2)
+
+
 def test_the_step_limit_is_named(monkeypatch):
     monkeypatch.setenv("EQDSL_MAX_STEPS", "500")
     model = load("Real x(start = 1, fixed = true), v(start = 0, fixed = true);", "der(x) = v; der(v) = -4e6*sin(x);")

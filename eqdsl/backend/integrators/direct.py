@@ -25,7 +25,7 @@ class DirectIntegrator:
         start = ca.SX.sym("start")
         length = ca.SX.sym("length")
         phases = dae.switching.phases
-        lowered = dae.lower(np.array([TIME]), start + t * length, (family.symbols for family in phases))
+        lowered = dae.lower(np.array([TIME]), start + t * length, [dae.switching.symbols])
         self.constants = lowered.constants
         problem = {
             "t": t,
@@ -40,7 +40,11 @@ class DirectIntegrator:
         if phases:
             angles = lowered.env.values(phases)
             weight = atol * share * math.sqrt(tested)
-            problem["quad"] = weight * sentinels.periodic(angles, ca.densify(ca.jacobian(angles, t)), rtol)
+            integrand = sentinels.periodic(angles, ca.densify(ca.jacobian(angles, t)), rtol)
+            if dae.switching.divisors:
+                divisors = lowered.env.values(dae.switching.divisors)
+                integrand += sentinels.approach(divisors, ca.densify(ca.jacobian(divisors, t)), 0)
+            problem["quad"] = weight * integrand
         options = {
             "reltol": rtol * share,
             "abstol": atol * share,

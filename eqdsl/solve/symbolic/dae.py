@@ -4,25 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from eqdsl.backend import zero_crossings
+from eqdsl.backend.event_policy import NEVER
 from eqdsl.backend.kernel import Kernel, quiet
 from eqdsl.backend.lowering import Environment, stack
-from eqdsl.base.arrays import Array
+from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.compiler.case import Case
 from eqdsl.ir.families import Family
-from eqdsl.ir.model import HORIZON, TERMINAL, TIME, Kind, Origin
+from eqdsl.ir.model import HORIZON, TERMINAL, TIME, Flag, Kind, Origin
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
 from eqdsl.solve.symbolic.open_case import Symbolic, for_a_run
+from eqdsl.solve.transient.scales import SMALLEST
 from eqdsl.structure.sorting.discrete import conditions_of
 from eqdsl.structure.symbols import Role, Symbols
+
+ARGUMENTS = ["t", "x", "z", "p", "u", "d"]
 
 
 class Quantity(NamedTuple):
@@ -53,109 +58,139 @@ class Dae:
     event: ca.Function  # (t, x, z, p, u, d) -> x, z, d
 
 
-def dae(case: Case, parameters: Array, outputs: Array) -> Dae:
-    compiled, settings = case.compiled, Settings(intervals=1).resolved(case.flat)
-    system, symbols, problem = compiled.system, compiled.symbols, compiled.system.running
-    x, z, u, d = (
-        system.selection.states,
-        problem.blt.tears,
-        case.inputs,
-        np.append(problem.discretes, system.initial_parameters),
-    )
-    kernels = _kernels(case, np.asarray(outputs, int).ravel())
-    needed = [*for_a_run(case), *(kernel.reads for kernel in kernels.values()), x, z, u, d, [TIME]]
-    symbolic = Symbolic(
-        case, parameters, initialization.blank(case, symbols, settings.start_time, settings.length), needed
-    )
-    layout, instant = symbolic.layout, symbolic.instant(compiled.running)
-    _refuse_unrepresented(layout.symbols, symbols)
-    parts = {"t": np.array([TIME]), "x": x, "z": z, "p": symbolic.parameters, "u": u, "d": d}
+def dae(case: Case, parameters: SymbolIds, outputs: SymbolIds) -> Dae:
+    """With these parameters as p, and these outputs as y."""
+    compiled = case.compiled
+    system = compiled.system
+    symbols = compiled.symbols
+    builder = _Builder(case, parameters, np.asarray(outputs, int).ravel())
+    start = builder.symbolic.blank.copy()
+    find_start(case, start)
 
-    def function(name: str, kind: Any, takes: str, gives: list[str], body: Callable[[Any], list[Any]]) -> ca.Function:
-        given = {key: kind.sym(key, len(parts[key])) for key in takes}
-        vector = symbolic.vector(given["p"])
-        for key in takes.replace("p", ""):
-            vector = layout.put(vector, parts[key], given[key])
-        return ca.Function(name, list(given.values()), body(vector), list(takes), gives)
+    def quantities(part: str) -> list[Quantity]:
+        return [_quantity(symbols, symbol, start) for symbol in builder.parts[part].tolist()]
 
-    def explicit(name: str, *gives: str) -> ca.Function:
-        return function(name, ca.SX, "txzpud", list(gives), lambda vector: layout.call(kernels[name], vector))
-
-    def after_event(vector: ca.MX) -> list[ca.MX]:
-        vector = instant.settle(instant.recall(vector))
-        return [layout.get(vector, some) for some in (x, z, d)]
-
-    values = symbolic.blank.copy()
-    find_start(case, values)
-    named = {key: [_quantity(symbols, symbol, values) for symbol in parts[key].tolist()] for key in "xzud"}
     with quiet():
         return Dae(
-            states=named["x"],
-            algebraics=named["z"],
-            inputs=named["u"],
-            discretes=named["d"],
-            equations=explicit("equations", "ode", "alg"),
-            outputs=explicit("outputs", "y"),
-            guards=explicit("guards", "g"),
-            guard_spans=[symbols.span(s) for family in problem.relations for s in family.targets.tolist()],
-            next_time=explicit("next_time", "next_time"),
-            checks=explicit("checks", "holds"),
+            states=quantities("x"),
+            algebraics=quantities("z"),
+            inputs=quantities("u"),
+            discretes=quantities("d"),
+            equations=builder.explicit("equations", ["ode", "alg"]),
+            outputs=builder.explicit("outputs", ["y"]),
+            guards=builder.explicit("guards", ["g"]),
+            guard_spans=[symbols.span(s) for family in system.running.relations for s in family.targets.tolist()],
+            next_time=builder.explicit("next_time", ["next_time"]),
+            checks=builder.explicit("checks", ["holds"]),
             check_origins=[symbols.origin(i) for family in system.checks for i in family.origins.tolist()],
-            initialize=function(
-                "initialize", ca.MX, "tpu", ["x", "z", "d"], lambda v: after_event(symbolic.initialise(v))
-            ),
-            solve=function(
-                "solve",
-                ca.MX,
-                "txzpud",
-                ["z_solved"],
-                lambda v: [layout.get(instant.solve(instant.recall(v)), z)],
-            ),
-            event=function("event", ca.MX, "txzpud", ["x_after", "z_after", "d_after"], after_event),
+            initialize=builder.function("initialize", ca.MX, ["t", "p", "u"], ["x", "z", "d"], builder.at_start),
+            solve=builder.function("solve", ca.MX, ARGUMENTS, ["z_solved"], builder.solved_tears),
+            event=builder.function("event", ca.MX, ARGUMENTS, ["x_after", "z_after", "d_after"], builder.after_event),
         )
 
 
-def _kernels(case: Case, outputs: Array) -> dict[str, Kernel]:
-    compiled = case.compiled
-    system, problem = compiled.system, compiled.system.running
-    rates, residuals = compiled.symbols.der[system.selection.states], problem.blt.residuals
+class _Builder:
+    """Makes functions of the DAE's vectors out of functions of one vector that holds all symbols."""
 
-    def kernel(families: list[Family], more: Array, body: Callable[[Environment], list[ca.SX]]) -> Kernel:
-        env = Environment(compiled.symbols, compiled.assignments, [more, *(family.symbols for family in families)])
+    def __init__(self, case: Case, parameters: SymbolIds, outputs: SymbolIds) -> None:
+        compiled = case.compiled
+        system = compiled.system
+        self.parts = {
+            "t": np.array([TIME]),
+            "x": system.selection.states,
+            "z": system.running.blt.tears,
+            "u": case.inputs,
+            "d": np.append(system.running.discretes, system.initial_parameters),
+        }
+        self.kernels = _kernels(case, outputs)
+        needed = [*for_a_run(case), *(kernel.reads for kernel in self.kernels.values()), *self.parts.values()]
+        settings = Settings(intervals=1).resolved(case.flat)
+        blank = initialization.blank(case, compiled.symbols, settings.start_time, settings.length)
+        self.symbolic = Symbolic(case, parameters, blank, needed)
+        self.parts["p"] = self.symbolic.parameters
+        self.layout = self.symbolic.layout
+        self.iteration = self.symbolic.instant(compiled.running)
+        _refuse_unrepresented(self.layout.symbols, compiled.symbols)
+
+    def function(
+        self, name: str, kind: Any, arguments: list[str], results: list[str], body: Callable[[Any], list[Any]]
+    ) -> ca.Function:
+        """`kind` is SX or MX."""
+        given = {part: kind.sym(part, len(self.parts[part])) for part in arguments}
+        vector = self.symbolic.vector(given["p"])
+        for part in arguments:
+            if part != "p":
+                vector = self.layout.put(vector, self.parts[part], given[part])
+        return ca.Function(name, list(given.values()), body(vector), arguments, results)
+
+    def explicit(self, name: str, results: list[str]) -> ca.Function:
+        """The kernel of this name."""
+        return self.function(name, ca.SX, ARGUMENTS, results, partial(self.layout.call, self.kernels[name]))
+
+    def after_event(self, vector: ca.MX) -> list[ca.MX]:
+        vector = self.iteration.settle(self.iteration.recall(vector))
+        return [self.layout.get(vector, self.parts[part]) for part in ("x", "z", "d")]
+
+    def at_start(self, vector: ca.MX) -> list[ca.MX]:
+        return self.after_event(self.symbolic.initialise(vector))
+
+    def solved_tears(self, vector: ca.MX) -> list[ca.MX]:
+        return [self.layout.get(self.iteration.solve(self.iteration.recall(vector)), self.parts["z"])]
+
+
+def _kernels(case: Case, outputs: SymbolIds) -> dict[str, Kernel]:
+    compiled = case.compiled
+    problem = compiled.system.running
+    rates = compiled.symbols.der[compiled.system.selection.states]
+    residuals = problem.blt.residuals
+    conditions = conditions_of(compiled.system.checks)
+
+    def kernel(families: list[Family], body: Callable[[Environment], list[ca.SX]], *more: SymbolIds) -> Kernel:
+        env = Environment(compiled.symbols, compiled.assignments, [*more, *(family.symbols for family in families)])
         return Kernel("kernel", env.reads, env.open(), body(env))
 
     def next_time(env: Environment) -> list[ca.SX]:
         time = zero_crossings.next_time(problem, env)
-        return [ca.if_else(time < zero_crossings.NEVER, time, np.inf)]
+        return [ca.if_else(time < NEVER, time, np.inf)]
 
-    conditions, none = conditions_of(system.checks), rates[:0]
     return {
-        "equations": kernel(residuals, rates, lambda env: [env[rates], env.values(residuals)]),
+        "equations": kernel(residuals, lambda env: [env[rates], env.values(residuals)], rates),
         "outputs": compiled.outputs(outputs),
-        "guards": kernel(problem.relations, none, lambda env: [stack([zero_crossings.crossings(problem, env).guards])]),
-        "next_time": kernel(problem.timed_relations, np.array([HORIZON, problem.next_knot]), next_time),
-        "checks": kernel(conditions, none, lambda env: [env.values(conditions)]),
+        "guards": kernel(problem.relations, lambda env: [stack([zero_crossings.crossings(problem, env).guards])]),
+        "next_time": kernel(problem.timed_relations, next_time, np.array([HORIZON, problem.next_knot])),
+        "checks": kernel(conditions, lambda env: [env.values(conditions)]),
     }
 
 
-def _refuse_unrepresented(used: Array, symbols: Symbols) -> None:
-    for symbol in used[(symbols.kind[used] == Kind.INPUT) & (symbols.role[used] == Role.DER)][:1].tolist():
-        remedy = "make its rate the input, and integrate that in the model"
-        raise EqdslError(
-            f"the model needs {symbols.name(symbol)}, the derivative of an input",
-            symbols.span(symbol),
-            remedy,
-        )
+def _refuse_unrepresented(used: SymbolIds, symbols: Symbols) -> None:
+    slopes = used[(symbols.kind[used] == Kind.INPUT) & (symbols.role[used] == Role.DER)]
+    if len(slopes):
+        message = f"the model needs {symbols.name(slopes[0])}, the derivative of an input"
+        raise EqdslError(message, symbols.span(slopes[0]), "make its rate the input, and integrate that in the model")
     if TERMINAL in used:
         raise EqdslError("terminal() has no meaning outside a simulation", symbols.flat.span, "remove it")
 
 
-def _quantity(symbols: Symbols, symbol: int, values: Array) -> Quantity:
-    variable, role = symbols.variable(symbol), symbols.role[symbol]
-    nominal, first = symbols.nominals(values, np.array([symbol]))[0], abs(values[symbol])
-    scale = float(nominal if nominal > 0 else first if 1e-9 < first < 1 and symbols.der[symbol] >= 0 else 1)
-    if role == Role.DECLARED and "hidden" not in variable.flags:
-        return Quantity(symbols.name(symbol), variable.unit, variable.description, scale, symbol)
-    if role in (Role.DER, Role.FREE) and "hidden" not in variable.flags:
-        return Quantity(symbols.name(symbol), variable.unit * int(role == Role.FREE), "", scale, -1)
-    return Quantity(f"_internal{symbol}", "", symbols.name(symbol) if role != Role.HELPER else "", scale, -1)
+def _quantity(symbols: Symbols, symbol: int, start: Values) -> Quantity:
+    variable = symbols.variable(symbol)
+    role = symbols.role[symbol]
+    name = symbols.name(symbol)
+    scale = _scale(symbols, symbol, start)
+    if Flag.HIDDEN not in variable.flags:
+        if role == Role.DECLARED:
+            return Quantity(name, variable.unit, variable.description, scale, symbol)
+        if role == Role.FREE:
+            return Quantity(name, variable.unit, "", scale, -1)
+        if role == Role.DER:
+            return Quantity(name, "", "", scale, -1)
+    return Quantity(f"_internal{symbol}", "", "" if role == Role.HELPER else name, scale, -1)
+
+
+def _scale(symbols: Symbols, symbol: int, start: Values) -> float:
+    """Its nominal value; else, for a state that starts small, its start value; else 1."""
+    nominal = symbols.nominals(start, np.array([symbol]))[0]
+    if nominal > 0:
+        return float(nominal)
+    if symbols.der[symbol] >= 0 and SMALLEST < abs(start[symbol]) < 1:
+        return float(abs(start[symbol]))
+    return 1.0

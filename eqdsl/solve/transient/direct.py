@@ -18,6 +18,7 @@ from eqdsl.backend.scaled_dae import ScaledDae
 from eqdsl.backend.switching import moves
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.log import logger
+from eqdsl.ir.families import count
 from eqdsl.ir.model import TIME
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.transient.outcome import Ending, Outcome, Progress
@@ -29,10 +30,16 @@ REPORT_EVERY = 0.1  # seconds
 
 
 def is_smooth(dae: ScaledDae) -> bool:
-    """Whether nothing switches, and the time itself enters only through periodic functions, which get a sentinel."""
+    """Whether nothing switches, and the time itself enters only through periodic functions, which get sentinels."""
     if len(dae.unknowns) > MAX_UNKNOWNS or not len(dae.states):
         return False
-    if len(dae.stored) > len(dae.states) + len(dae.tears) or dae.switching.levels:
+    if len(dae.stored) > len(dae.states) + len(dae.tears):
+        return False
+    if (
+        dae.switching.kinks
+        or dae.switching.edges
+        or count(dae.switching.divisors) > count(dae.timed_switching.divisors)
+    ):
         return False
     phases = dae.switching.phases
     _, read = upstream(dae.problem.between_events, (family.symbols for family in phases), len(dae.symbols))

@@ -131,6 +131,8 @@ class Integration:
         self.run.evidence.steps = self.steps
         self._retire(self.fast)
         self._retire(self.stepper)
+        if self._ending is Ending.STUCK:
+            self._forget_singular_point(self.values[TIME])
         self._warn_of_singular_point()
         logger.info("%s took %d steps, with %d events", self.run.solver, self.steps, len(self.events.records))
         assert self._ending is not None
@@ -221,7 +223,7 @@ class Integration:
         self._check()
 
     def _check(self) -> None:
-        """A check in a when clause ends the run at once. The others are found when the solution is audited."""
+        """A check in a when clause ends the run at once. The others are found when the solution is checked."""
         compiled = self.run.compiled
         if not compiled.system.checks or not len(self.dae.problem.discretes):
             return
@@ -325,7 +327,6 @@ class Integration:
         if self.has_failed():
             self._ending = Ending.CHECK
             return
-        self._forget_singular_point(self.values[TIME])
         for retry in RETRIES:
             if retry.applies(self):
                 logger.info("retry from t = %.9g s: %s", self.values[TIME], retry.description)

@@ -1,4 +1,4 @@
-"""Takes the pieces of a solution: audits them, reads off the output times, and keeps them for later questions."""
+"""Takes the pieces of a solution: checks them, reads off the output times, and keeps them for later questions."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from eqdsl.ir.model import HORIZON
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.history import History
 from eqdsl.results.trajectory import Trajectory
-from eqdsl.solve.diagnose.audit import Audit, Fault
+from eqdsl.solve.diagnose.checker import Checker, Fault
 from eqdsl.solve.transient.outcome import EventRecord
 from eqdsl.solve.transient.run import Run
 
@@ -23,9 +23,9 @@ RECENT_NODES = 400
 
 
 class Recorder:
-    def __init__(self, run: Run, audit: Audit, history: History) -> None:
+    def __init__(self, run: Run, checker: Checker, history: History) -> None:
         self.run = run
-        self.audit = audit
+        self.checker = checker
         self.history = history
         self.fault: Fault | None = None
         self.recent = run.start  # the last nodes
@@ -54,7 +54,7 @@ class Recorder:
         return self.fault is not None
 
     def _take(self, piece: DenseTrajectory) -> None:
-        self.fault = self.audit.inspect(piece)
+        self.fault = self.checker.inspect(piece)
         end = piece.nodes.time[-1] if self.fault is None else self.fault.bad.time[0]
         times = self.run.times
         reached = int(times.searchsorted(end, side="right"))

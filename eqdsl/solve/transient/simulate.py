@@ -21,8 +21,8 @@ from eqdsl.results.simulation import Simulation
 from eqdsl.results.statistics import split_statistics
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.diagnose import checks
-from eqdsl.solve.diagnose.audit import Audit, AuditPlan, Fault
 from eqdsl.solve.diagnose.balances import warn_of_broken_balances
+from eqdsl.solve.diagnose.checker import Checker, CheckPlan, Fault
 from eqdsl.solve.diagnose.failures import Diagnosis
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
@@ -73,7 +73,7 @@ def pilot(case: Case, settings: Settings) -> Run:
 class Simulator:
     outcome: Outcome
     outputs: Trajectory
-    audit: Audit
+    checker: Checker
     fault: Fault | None
     recent: Trajectory  # the last steps
 
@@ -85,16 +85,16 @@ class Simulator:
         self.ordinary, statistics = split_statistics(self.case.flat, select)
         self.summarised = np.array([statistic.symbol for statistic in statistics.values()], int)
         self.ranges = checks.Ranges.of(self.case, RANGE_SLACK * run.settings.rtol)
-        key = ("audit", run.dae, None if select is None else tuple(select))
+        key = ("checks", run.dae, None if select is None else tuple(select))
         self.plan = run.compiled.kept(key, self._plan)
         self.history = run.history
         self.history.likely = partial(_likely_symbols, self.case, self.ordinary, self.summarised)
 
-    def _plan(self) -> AuditPlan:
+    def _plan(self) -> CheckPlan:
         selected = None
         if self.ordinary is not None:
             selected = np.append(self.case.flat.select(self.ordinary)[1], self.summarised)
-        return AuditPlan(self.run.compiled, self.run.dae, self.ranges.symbols, selected)
+        return CheckPlan(self.run.compiled, self.run.dae, self.ranges.symbols, selected)
 
     def integrate(self, progress: Progress | None) -> None:
         run = self.run
@@ -132,7 +132,7 @@ class Simulator:
     def _integrate(self, progress: Progress | None) -> None:
         run = self.run
         self.history.clear()
-        self.audit = Audit(self.case, self.plan, self.ranges, run.scales.noise, run.solve_loops)
+        self.checker = Checker(self.case, self.plan, self.ranges, run.scales.noise, run.solve_loops)
         self.fault = self._fault_at_start()
         if self.fault or len(run.times) == 1:
             self._accept(Outcome(Ending.CHECK if self.fault else Ending.COMPLETE, outputs=run.start))
@@ -142,7 +142,7 @@ class Simulator:
             if outcome:
                 self._accept(outcome)
                 return
-        recorder = Recorder(run, self.audit, self.history)
+        recorder = Recorder(run, self.checker, self.history)
         if self.other_integrator:
             self.outcome = self.other_integrator(run, recorder.add, progress)
         else:
@@ -173,7 +173,7 @@ class Simulator:
     def _fault_at_start(self) -> Fault | None:
         start = self.run.start
         everything = self.run.compiled.kept(("defined", self.plan), lambda: start.formula(_targets(self.plan)))
-        fault = self.audit.inspect(DenseTrajectory.of_steps(start, 1))
+        fault = self.checker.inspect(DenseTrajectory.of_steps(start, 1))
         if fault is None and not np.isfinite(everything(start)).all():
             return Fault(start.take([]), start)
         return fault
@@ -200,7 +200,7 @@ class Simulator:
             warn_of_broken_balances(self.history, run.dae.system.balances)
         for diagnostic in run.warnings.values():
             issue_warning(diagnostic)
-        checks.warn_of([violation for violation in self.audit.violations if violation.time <= end])
+        checks.warn_of([violation for violation in self.checker.violations if violation.time <= end])
         if run.first_events:
             trajectory = run.trajectory(run.start.time, run.first_events[0].before[np.newaxis]).then(trajectory)
         events = [event for event in run.first_events + events if event.time <= end]
@@ -236,11 +236,11 @@ class Simulator:
         handler.happen(values, is_forced=True)
         events += handler.records
         last = run.instant(values)
-        self.fault = self.audit.inspect(DenseTrajectory.of_steps(last, 1))
+        self.fault = self.checker.inspect(DenseTrajectory.of_steps(last, 1))
         return trajectory.then(last)
 
     def _look_for_undefined(self, trajectory: Trajectory) -> None:
-        row = self.audit.first_undefined(trajectory)
+        row = self.checker.first_undefined(trajectory)
         if row is not None and (self.fault is None or trajectory.time[row] < self.fault.bad.time[0]):
             self.fault = Fault(trajectory.take([]), trajectory.take([row]))
 
@@ -285,7 +285,7 @@ class Simulator:
         return reached, checks.failure(fatal[0], f"at t = {time:.6g} s")
 
 
-def _targets(plan: AuditPlan) -> SymbolIds:
+def _targets(plan: CheckPlan) -> SymbolIds:
     return join(assignment.targets for assignment in plan.assignments)
 
 

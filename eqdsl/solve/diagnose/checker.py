@@ -43,7 +43,7 @@ class Fault(NamedTuple):
     bad: Trajectory  # the first instant with it
 
 
-class AuditPlan:
+class CheckPlan:
     """What there is to check in a model. It does not depend on the parameters."""
 
     def __init__(self, compiled: CompiledSystem, dae: ScaledDae, ranged: SymbolIds, selected: SymbolIds | None) -> None:
@@ -88,13 +88,13 @@ def _risky_targets(assignment: Family, kinds: Array) -> SymbolIds:
     return assignment.targets[(kinds[assignment.symbols[:, slots]] != Kind.PARAMETER).any(axis=1)]
 
 
-class Audit:
+class Checker:
     """Of one run. Its *tests* are numbered: the ranges, then the checks, then the values that must be defined."""
 
     def __init__(
         self,
         case: Case,
-        plan: AuditPlan,
+        plan: CheckPlan,
         ranges: Ranges,
         noise: Values,
         solve_loops: Callable[[Trajectory], None],
