@@ -145,10 +145,10 @@ class _CompiledLoops:
         rows, columns = jacobian.sparsity().get_triplet()
         entries = pick(jacobian, np.arange(jacobian.nnz()))
         if len(intermediates):
-            # Each definition reads only the intermediates before it, as this substitution requires.
-            (computed,), (residual_values, entries) = ca.substitute_inplace(
-                [unknowns], [computed], [residual_values, entries], False
-            )
+            # CasADi's substitute_inplace would do this in one pass, but it crashes on a graph that holds a call.
+            env.run(env.assignments)
+            computed = env[intermediates]
+            residual_values, entries = ca.substitute([residual_values, entries], [unknowns], [computed])
 
         position = np.empty(len(symbols), int)
         position[own_symbols] = np.arange(len(own_symbols))
