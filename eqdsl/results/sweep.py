@@ -39,6 +39,7 @@ class Axis:
     is_structural: bool
     spacing: Spacing = Spacing.GRID
     dimension: int = 0
+    names_files: bool = False  # for a table; its variable is then an enumeration of the files
 
     def __len__(self) -> int:
         return len(self.values)
@@ -58,7 +59,9 @@ class Axis:
         return np.arange(len(self))
 
     def value(self, step: int) -> Any:
-        """As a float, an int or a bool, as declared, or as a list of those."""
+        """As a float, an int or a bool, as declared, or as a list of those. For a table, its file."""
+        if self.names_files:
+            return self.variable.literals[int(self.values[step]) - 1]
         kind = {"Real": float, "Boolean": bool}.get(self.variable.type, int)
         return self.values[step].astype(kind).tolist()
 

@@ -15,7 +15,7 @@ from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.compiler.case import Case
 from eqdsl.export.native import simulator_for
 from eqdsl.ir.calculus import gradient, switches
-from eqdsl.ir.expressions import Expr
+from eqdsl.ir.expressions import BlockReader, Expr
 from eqdsl.ir.families import Family
 from eqdsl.ir.model import Flag, Variable
 from eqdsl.solve.settings import Settings
@@ -129,21 +129,25 @@ def _is_on_kink(family: Family, switching_function: Expr, point: Values, sizes: 
     """For each row, whether the function is zero, and the equation's slopes differ on its two sides."""
     operands = point[family.symbols.T]
     operand_sizes = sizes[family.symbols.T]
-    normal = _scaled_gradient(switching_function, operands, operand_sizes)
-    is_zero = np.abs(switching_function.evaluate(operands)) < ON_KINK * np.abs(normal).sum(axis=0)
+
+    def read_block(slot: int, size: int) -> Values:
+        return point[family.block(slot, size)]
+
+    normal = _scaled_gradient(switching_function, operands, operand_sizes, read_block)
+    is_zero = np.abs(switching_function.evaluate(operands, read_block)) < ON_KINK * np.abs(normal).sum(axis=0)
     if not is_zero.any():
         return is_zero
     step = SIDE_STEP * operand_sizes * np.sign(normal)
-    above = _scaled_gradient(family.expr, operands + step, operand_sizes)
-    below = _scaled_gradient(family.expr, operands - step, operand_sizes)
+    above = _scaled_gradient(family.expr, operands + step, operand_sizes, read_block)
+    below = _scaled_gradient(family.expr, operands - step, operand_sizes, read_block)
     return is_zero & (np.abs(above - below).sum(axis=0) > SAME_SLOPE * (np.abs(above) + np.abs(below)).sum(axis=0))
 
 
-def _scaled_gradient(expr: Expr, operands: Values, sizes: Values) -> Values:
+def _scaled_gradient(expr: Expr, operands: Values, sizes: Values, read_block: BlockReader) -> Values:
     scaled = np.zeros(operands.shape)
     moving_slots = tuple(slot for slot in expr.slots if sizes[slot].any())
     for slot, partial in gradient(expr, moving_slots).items():
-        scaled[slot] = partial.evaluate(operands) * sizes[slot]
+        scaled[slot] = partial.evaluate(operands, read_block) * sizes[slot]
     return np.nan_to_num(scaled)
 
 

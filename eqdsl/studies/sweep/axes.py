@@ -11,8 +11,9 @@ import numpy as np
 
 from eqdsl.base import limits, units
 from eqdsl.base.diagnostics import EqdslError, listing
+from eqdsl.flatten.instances.table_files import named_file
 from eqdsl.flatten.overrides import numbers_for, split_outside_brackets
-from eqdsl.ir.model import Flag, FlatModel, Variable
+from eqdsl.ir.model import Flag, FlatModel, Step, Variable
 from eqdsl.results.sweep import Axis, Spacing
 from eqdsl.studies.sweep.distributions import Distribution, draw, parse_distribution
 
@@ -64,6 +65,10 @@ def read_axes(
     grid = []
     distributions = {}
     for name, given in vary.items():
+        files = _file_axis(case, name, given)
+        if files:
+            grid.append(files)
+            continue
         variable = _variable(case, name)
         try:
             given = parse_values(given) if isinstance(given, str) else given
@@ -81,6 +86,20 @@ def read_axes(
     if distributions or samples is not None:
         groups.append(_sampled_axes(case, distributions, samples, seed))
     return [replace(axis, dimension=dimension) for dimension, group in enumerate(groups) for axis in group]
+
+
+def _file_axis(case: Case, name: str, given: Any) -> Axis | None:
+    """For a table that is swapped, as in `pump=a.csv,b.csv`."""
+    symbols = case.flat.find(name)
+    is_table = name in case.flat.data_tables or (symbols is not None and symbols.ndim == 2)
+    items = given.split(",") if isinstance(given, str) else given
+    if not is_table or not isinstance(items, list | tuple):
+        return None
+    files = tuple(filter(None, map(named_file, items)))
+    if not files or len(files) < len(items):
+        return None
+    variable = Variable((Step(name),), first=0, size=1, type="file", span=case.flat.span, literals=files)
+    return Axis(name, variable, np.arange(1.0, len(files) + 1), is_structural=True, names_files=True)
 
 
 def _variable(case: Case, name: str) -> Variable:

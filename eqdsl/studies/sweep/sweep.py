@@ -55,8 +55,9 @@ def _check(case: Case, plan: Plan) -> None:
     flat = case.flat
     if not plan.axes:
         raise EqdslError("a sweep needs a parameter to vary", None, 'give one, as in {"k": [1, 2, 3]}')
-    symbols, counts = np.unique(join(flat.lookup(axis.name) for axis in plan.axes), return_counts=True)
-    if counts.max() > 1:
+    varied = join(flat.lookup(axis.name) for axis in plan.axes if not axis.names_files)
+    symbols, counts = np.unique(varied, return_counts=True)
+    if counts.max(initial=0) > 1:
         raise EqdslError(f"'{flat.name_of(symbols[counts.argmax()])}' is varied twice", None, "name it once")
     count = math.prod(shape_of(plan.axes))
     limits.check("sweep_points", count, "the number of points in this sweep")
