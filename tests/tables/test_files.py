@@ -124,6 +124,13 @@ def test_a_table_is_swapped_for_one_of_any_size(pump, tmp_path):
     assert model.simulate()["head"][-1] == 1
 
 
+def test_a_sweep_compares_files_in_other_processes(pump, tmp_path):
+    model = pump("u,y\n0,0\n1,1\n")
+    (tmp_path / "other.csv").write_text("u,y\n0,0\n0.5,1\n1,5\n")
+    swept = model.sweep({"pump": [tmp_path / "pump.csv", tmp_path / "other.csv"]}, select=["head"], jobs=2)
+    assert swept["head"].tolist() == [1, 5]
+
+
 def test_a_worker_gets_the_table_without_the_file(pump, tmp_path):
     sent = pickle.dumps(pump("u,y\n0,0\n1,3\n").compiler)
     (tmp_path / "pump.csv").unlink()
