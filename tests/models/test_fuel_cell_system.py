@@ -57,6 +57,15 @@ def test_the_controllers_reach_their_set_points(system):
     assert steady(system, I=30)["compressor.m"] == approx(5.5e-3)
 
 
+def test_the_compressor_runs_on_its_maps(system):
+    """At 200 A it lies between the speeds 0.4 and 0.6, and the pressure ratios 1.4 and 1.6."""
+    result = steady(system)
+    speed = result["compressor.characteristic.speed"]
+    ratio = result["compressor.pressure_ratio"]
+    assert result["compressor.characteristic.m"] == approx(0.022 * speed - 0.0036 * (ratio - 1) / ratio, rel=2e-3)
+    assert 0.68 < result["compressor.characteristic.efficiency"] < 0.73
+
+
 def test_water_and_energy_close_over_the_start_of_the_drive_cycle():
     cycle = path("FuelCellSystem").with_name("drive_cycle.csv")
     result = with_balances("Totals").simulate(stop_time=130, inputs=cycle, intervals=65, rtol=1e-8)
