@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from eqdsl.backend.compiled import CompiledSystem
+from eqdsl.backend.event_policy import NEVER
 from eqdsl.backend.instant import Kernels
-from eqdsl.backend.zero_crossings import NEVER
 from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import EqdslError, Interrupted, warn
 from eqdsl.base.graphs import without
