@@ -171,6 +171,8 @@ class Expr:
             if node.operation and node.operation.infix:
                 return f"({args[0]} {node.operation.infix} {args[1]})"[:MAX_TEXT_LENGTH]
             name = node.value.callee.name if node.op == "call" else node.op
+            if " " in name:
+                return name  # a description, such as "the loop at Tank.eqm:12", whose operands mean nothing to a reader
             return f"{name}({', '.join(args)})"[:MAX_TEXT_LENGTH]
 
         return self.fold(show)

@@ -151,6 +151,13 @@ def test_a_bisection_inverts_a_table_of_parameters(load):
     assert [gradient["head"], gradient["pump[2,2]"]] == pytest.approx([-1 / 4, 3 / 16])
 
 
+def test_a_recursive_bisection_warns_of_its_derivative(load):
+    with pytest.warns(eqdsl.EqdslWarning, match="only compares 'b'"):
+        load("""function g input Real b, lo, hi; input Integer n; output Real x = (lo + hi)/2;
+          algorithm if n > 0 then x := g(b, if x^2 > b then lo else x, if x^2 > b then x else hi, n - 1); end if; end g;
+          Real y = g(time, 0, 10, 20);""")
+
+
 def test_break_leaves_only_the_inner_of_two_iterators(load):
     model = load("""function f output Integer c = 0;
       algorithm for i in 1:3, j in 1:3 loop if j > i then break; end if; c := c + 1; end for; end f;

@@ -52,6 +52,10 @@ ASINH = {
         end while;""",
     "bisection": """lo := -3; hi := 4;
         while hi - lo > 1e-12 loop x := (lo + hi)/2; if sinh(x) > a then hi := x; else lo := x; end if; end while;""",
+    "bisection with a counter": """lo := -3; hi := 4;
+        while k < 50 loop
+          x := (lo + hi)/2; if sinh(x) > a then hi := x; else lo := x; end if; k := k + 1;
+        end while;""",
     "bisection by products": """lo := -3; hi := 4; flo := sinh(lo) - a;
         for i in 1:50 loop
           x := (lo + hi)/2; fx := sinh(x) - a;

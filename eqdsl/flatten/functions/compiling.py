@@ -14,13 +14,14 @@ from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.functions import bodies, given_derivatives
 from eqdsl.flatten.functions.applying import apply_trace
 from eqdsl.flatten.functions.bodies import Arguments, Function
-from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable, scalars
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
 from eqdsl.ir.arena import Variability
-from eqdsl.ir.calculus import derivatives
+from eqdsl.ir.calculus import dependence, derivatives
+from eqdsl.ir.callees.compiled import slots_below
 from eqdsl.ir.callees.routine import MAX_INLINE_FUNCTION, outline, outline_together
-from eqdsl.ir.expressions import ONE, nodes_of
+from eqdsl.ir.expressions import ONE, Expr, nodes_of
 from eqdsl.syntax import tree
 
 # A function of larger arrays is written out, which numpy does for whole arrays at once.
@@ -28,6 +29,7 @@ MAX_SCALARS = 300
 MAX_SCALARS_OF_A_DERIVATIVE = 100_000
 # A call on plain numbers runs only the branches that it takes. It pays to read them all only for repeated calls.
 CALLS_ON_NUMBERS = 3
+MIN_BISECTION_TESTS = 12
 
 
 def results(function: Function, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
@@ -91,6 +93,8 @@ def _trace(function: Function, arguments: Arguments, inputs: Inputs, node: tree.
 
     def read() -> Trace:
         trace = inputs.trace(run, max_results)
+        if not given_derivatives.has_annotation(function):
+            _warn_of_written_out_bisection(function, inputs, trace)
         return replace(trace, exprs=outline(name, trace.exprs), checks=_outline_checks(name, trace.checks))
 
     traces.depth += 1
@@ -98,6 +102,26 @@ def _trace(function: Function, arguments: Arguments, inputs: Inputs, node: tree.
         return given_derivatives.annotated_trace(function, inputs, read)
     finally:
         traces.depth -= 1
+
+
+def _warn_of_written_out_bisection(function: Function, inputs: Inputs, trace: Trace) -> None:
+    """A bisection that is no loop, such as a recursive one, is a long chain of tests that steer one another."""
+    chain_length: dict[Expr, int] = {}
+    smooth_slots = slots_below(trace.exprs, only_smooth=True)
+    for node in smooth_slots:
+        chain_length[node] = max((chain_length[operand] for operand in node.args), default=0)
+        if node.op in ("lt", "le", "sign") and any(smooth_slots[operand] for operand in node.args):
+            chain_length[node] += 1
+    values = [scalar for term in trace.results for value in values_in(term) for scalar in scalars(value)]
+    reals = (expr for expr, value in zip(trace.exprs, values, strict=True) if value.type == REAL)
+    suspects = [expr for expr in reals if chain_length[expr] >= MIN_BISECTION_TESTS]
+    for expr in suspects:
+        only_compared = dependence(expr).stepwise - dependence(expr).smooth
+        for name, term in inputs.terms.items():
+            if term.type == REAL and not term.shape and only_compared.intersection(inputs.slots_of(name)):
+                message = f"{function.member.name} only compares '{name}', so its derivative in that input is zero"
+                remedy = "if it bisects, write it as a while loop, or give it a derivative annotation"
+                inputs.scope.context.findings.warn(message, function.member.element.span, remedy)
 
 
 def _outline_checks(name: str, checks: list[Check]) -> list[Check]:

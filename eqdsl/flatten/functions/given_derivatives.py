@@ -92,6 +92,10 @@ def own_results(function: Function, arguments: Arguments, scope: Scope) -> list[
     return results
 
 
+def has_annotation(function: Function) -> bool:
+    return any(_annotations(function))
+
+
 def _annotations(function: Function) -> Iterator[tuple[Frame, tree.Argument]]:
     frame = function.instance.frames[0]
     for span in frame.definition.annotations:

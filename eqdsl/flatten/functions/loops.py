@@ -17,7 +17,7 @@ from eqdsl.flatten.functions.kept_loops import Repetition
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import BOOLEAN, FALSE, INTEGER, REAL, Term, Value, common_type, constant
+from eqdsl.flatten.values import BOOLEAN, FALSE, INTEGER, REAL, Term, Value, common_type, constant, values_in
 from eqdsl.ir.arena import Variability
 from eqdsl.ir.model import OriginRole
 from eqdsl.syntax import tree
@@ -76,8 +76,11 @@ def _has_varying_range(loop: tree.For, scope: Scope) -> bool:
     return any(scope.algebra.variability(end) > Variability.PARAMETER for end in ends)
 
 
-def _may_converge(loop: tree.For, scope: Scope) -> bool:
+def _may_converge(loop: tree.For | tree.While, scope: Scope) -> bool:
     """An iteration must be found and kept as a loop: written out, a bisection would have a derivative of zero."""
+    is_on_numbers = not any(value.symbolic for term in scope.locals.values() for value in values_in(term))
+    if scope.calls and is_on_numbers:
+        return False
     has_jump = any(isinstance(node, tree.If | tree.IfExpression | tree.Call) for node in tree.walk(loop.body))
     changed = [scope.locals.get(name) for name in flow.assigned_names(loop.body)]
     return has_jump and any(term is not None and term.type == REAL for term in changed)
@@ -127,11 +130,19 @@ def _keep_for(
 
 
 def run_while(loop: tree.While, scope: Scope, execute: Execute) -> None:
-    if not _unroll_if_settled(loop, scope, execute):
+    repetition = _repetition(loop, scope, execute)
+    is_done = False
+    if not _walks_arrays(loop) and _may_converge(loop, scope):
+        is_done = kept_loops.keep(replace(repetition, only_if_it_converges=True), scope)
+    if not is_done and not _unroll_if_settled(loop, scope, execute):
         is_short_search = 0 < _search_length(loop, scope) <= MAX_SHORT_SEARCH
-        if is_short_search or not kept_loops.keep(_repetition(loop, scope, execute), scope):
+        if is_short_search or not kept_loops.keep(repetition, scope):
             _unroll_open(loop, scope, execute)
     scope.locals.pop(BROKEN, None)
+
+
+def _walks_arrays(loop: tree.While) -> bool:
+    return not flow.names_in_subscripts(loop).isdisjoint(flow.assigned_names(loop.body))
 
 
 def _repetition(loop: tree.While, scope: Scope, execute: Execute) -> Repetition:
@@ -159,7 +170,7 @@ def _unroll_if_settled(loop: tree.While, scope: Scope, execute: Execute) -> bool
     emitted_before = len(context.output.emitted)
     hidden_before = len(context.symbols.hidden)
     inner = replace(scope, locals=dict(scope.locals))
-    walks_arrays = bool(flow.names_in_subscripts(loop) & set(flow.assigned_names(loop.body)))
+    walks_arrays = _walks_arrays(loop)
     passes = 0
     while passes <= LONG or walks_arrays:
         flow.spend(inner, loop.span)

@@ -95,8 +95,8 @@ def eliminate(matrix: Any, right_sides: Any) -> tuple[Any, Any]:
     return casadi.vertcat(*rows)[:, size:], determinant
 
 
-class Solution(Identity):
-    """Hands on the values of the unknowns, with the derivatives that the equations give them."""
+class _OnEquations(Compiled):
+    """A callee with one result for each unknown, whose operands are the slots of the equations."""
 
     name: str
     equations: Equations
@@ -108,6 +108,10 @@ class Solution(Identity):
     @property
     def result_count(self) -> int:
         return len(self.equations.residuals)
+
+
+class Solution(_OnEquations, Identity):
+    """Hands on the values of the unknowns, with the derivatives that the equations give them."""
 
     @property
     def is_costly(self) -> bool:
@@ -139,19 +143,8 @@ class Solution(Identity):
         return self.at_results(self._switches, operands)
 
 
-class NewtonStep(Compiled):
+class NewtonStep(_OnEquations):
     """An estimate of how far each value is from the solution. It only decides, and so has no derivatives."""
-
-    name: str
-    equations: Equations
-
-    @cached_property
-    def arity(self) -> int:
-        return self.equations.arity
-
-    @property
-    def result_count(self) -> int:
-        return len(self.equations.residuals)
 
     def build(self) -> Any:
         import casadi
