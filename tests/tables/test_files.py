@@ -124,6 +124,11 @@ def test_a_table_is_swapped_for_one_of_any_size(pump, tmp_path):
     assert model.simulate()["head"][-1] == 1
 
 
+def test_a_quantity_is_not_taken_for_a_file():
+    text = 'model M parameter Real G[:, :](each unit = "W/(m2.K)") = zeros(2, 2); Real y = G[2, 1]; end M;'
+    assert eqdsl.loads(text, parameters={"G": "2.5 kW/(m2.K)"}).steady()["y"] == 2500
+
+
 def test_a_sweep_compares_files_in_other_processes(pump, tmp_path):
     model = pump("u,y\n0,0\n1,1\n")
     (tmp_path / "other.csv").write_text("u,y\n0,0\n0.5,1\n1,5\n")

@@ -11,6 +11,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError, Span
+from eqdsl.base.units import parse_quantity
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.state.scope import Context, Scope
 from eqdsl.flatten.text import RunText, WrittenText
@@ -66,8 +67,17 @@ def named_file(given: Any) -> str | None:
     if not isinstance(given, str):
         return None
     text = given.strip().strip('"')
-    suffix = Path(text).suffix[1:]
-    is_number = text.lstrip("+-").replace(".", "", 1)[:1].isdigit() and not suffix[:1].isalpha()
-    if text.startswith(("{", "[")) or is_number or not (suffix[:1].isalpha() or "/" in text):
+    if text.startswith(("{", "[")) or _is_quantity(text):
         return None
-    return text
+    if Path(text).suffix[1:2].isalpha() or "/" in text:
+        return text
+    return None
+
+
+def _is_quantity(text: str) -> bool:
+    """Such as "2.5 W/(m2.K)", which gives every entry of a matrix one value."""
+    try:
+        parse_quantity(text)
+    except ValueError:
+        return False
+    return True

@@ -72,7 +72,7 @@ class Column:
 
     def labels(self) -> list[str]:
         """Each cell as text, so that a column may name things by words or by numbers."""
-        return [f"{cell:g}" if isinstance(cell, float) else cell for cell in self.cells]
+        return [f"{cell:.15g}" if isinstance(cell, float) else cell for cell in self.cells]
 
     def take(self, rows: Indices) -> Column:
         return replace(self, values=self.values[rows], cells=[self.cells[row] for row in rows.tolist()])
