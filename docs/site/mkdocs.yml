@@ -37,6 +37,6 @@ nav:
   - index.md
   - Learn: [tutorial.md, walkthrough.md]
   - Write models: [language.md, functions.md, tables.md, library.md, fluids.md, editors.md]
-  - Run them: [commands.md, python.md, api.md, data-files.md, steady-states.md, sweeps.md, design.md, fitting.md, export.md]
-  - Evidence: [humidifier.md, validation.md, modelica-library.md, performance.md]
+  - Run them: [commands.md, python.md, api.md, data-files.md, steady-states.md, derivatives.md, sweeps.md, design.md, fitting.md, export.md]
+  - Evidence: [humidifier.md, fuel-cell-system.md, validation.md, modelica-library.md, performance.md]
   - Inside: [numerics.md, index-reduction.md, architecture.md, contributing.md]

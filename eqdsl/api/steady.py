@@ -45,7 +45,9 @@ class SteadyMethods(ModelBase):
             of: The variables that it gives, in this order.
             parameters: Values for the other parameters, and for the point that the branch starts from.
         """
-        from eqdsl.solve.symbolic.steady import steady_function
+        from eqdsl.solve.symbolic.steady import steady_function, warn_of_start_parameters
 
         case = self._case(parameters)
-        return steady_function(case, argument_symbols(case, wrt), named_symbols(case, of))
+        arguments = argument_symbols(case, wrt)
+        warn_of_start_parameters(case, arguments)
+        return steady_function(case, arguments, named_symbols(case, of))

@@ -27,7 +27,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.ir import operations
-from eqdsl.ir.interpreter import NUMPY, BlockReader, Conditions, interpret, needed_when, nodes_of  # noqa: F401
+from eqdsl.ir.interpreter import NUMPY, BlockReader, Conditions, interpret, nodes_of
 from eqdsl.ir.operations import Break, Operation
 
 T = TypeVar("T")

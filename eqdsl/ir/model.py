@@ -375,6 +375,11 @@ class FlatModel:
         if same := self._by_key.get(name_key(name)):
             last = same[-1].first + same[-1].size - 1
             return f"its elements run from {self.name_of(same[0].first)} to {self.name_of(last)}"
+        owner, _, attribute = name.rpartition(".")
+        if name_key(owner) in self._by_key:
+            return f"only --set takes an attribute; declare a parameter p, and write {owner}({attribute} = p)"
+        if "(" in name:
+            return "an expression is no name; declare a variable for it in the model"
         examples = (self.name_of(variable.first) for variable in self.visible[:MAX_SUGGESTIONS])
         return suggest(name, examples) or "use the full name, such as 'pipe[2].T'"
 

@@ -151,3 +151,16 @@ def _refuse_clocks(problem: Problem) -> None:
         if len(clocks):
             message = "this event comes again and again, so the model has no steady state that can be solved for"
             raise EqdslError(message, symbols.span(int(clocks[0])), "simulate until it settles, or make it continuous")
+
+
+def only_sets_the_start(case: Case, system: SteadySystem, varied: SymbolIds) -> bool:
+    """Whether parameters choose among steady states without moving them, so that continuation would miss it."""
+    following = case.compiled_model.following(varied, np.union1d(case.held, varied))
+    changed = join([varied, *(assignment.targets for assignment in following)])
+    if np.isin(changed, system.reads).any():
+        return False
+    starting = system.system.starting.blt
+    wanted = [system.tears, *(family.symbols for family in starting.residuals)]
+    _, read_at_start = upstream(starting.assignments, wanted, len(system.symbols))
+    attributes = case.compiled_model.parameters.attributes
+    return bool(np.isin(changed, join([read_at_start, *(attributes[name] for name in ("start", "min", "max"))])).any())

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import casadi as ca
+import numpy as np
 
 from eqdsl.backend.compiled import values_kernel
 from eqdsl.backend.graph import touched
 from eqdsl.backend.kernel import quiet
 from eqdsl.base.arrays import SymbolIds, Values
+from eqdsl.base.diagnostics import warn
 from eqdsl.compiler.case import Case
 from eqdsl.solve.steady.solver import refuse_singular, solve_steady
-from eqdsl.solve.steady.system import blank_at_rest, steady_system
+from eqdsl.solve.steady.system import blank_at_rest, only_sets_the_start, steady_system
 from eqdsl.solve.symbolic.open_case import Symbolic
 
 
@@ -38,3 +40,16 @@ def steady_function(
         vector = instant.reach(vector, solution)
         y = symbolic.layout.call(results, vector)[0]
         return ca.Function("steady", [p], [y], ["p"], ["y"])
+
+
+def warn_of_start_parameters(case: Case, parameters: SymbolIds) -> None:
+    """Another start may lead `steady` to another state, but the function stays on its branch."""
+    system = steady_system(case)
+    if system.is_linear:
+        return
+    for symbol in parameters[~system.symbols.mask(system.reads)[parameters]].tolist():
+        if only_sets_the_start(case, system, np.array([symbol])):
+            name = case.flat.name_of(symbol)
+            message = f"'{name}' only sets the start, so the function stays on one steady state whatever its value"
+            warn(message, case.flat.variable(symbol).span, "to see where another start leads, use steady or sweep")
+            return

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.base.arrays import SymbolIds
-from eqdsl.ir.expressions import ZERO, Expr, needed_when, pair, slot
+from eqdsl.ir.expressions import ZERO, Expr, pair, slot
 from eqdsl.ir.families import Family, count, merge
+from eqdsl.ir.interpreter import needed_when
 from eqdsl.ir.model import Kind
 from eqdsl.structure.symbols import Role, Symbols
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Values, join
+from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Interrupted, issue_warning, warning
 from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
@@ -27,8 +27,7 @@ from eqdsl.results.sweep import Axis, Index, Spacing
 from eqdsl.solve.steady.branch import BranchLost, BranchPoint, continue_branch
 from eqdsl.solve.steady.search import Doubt, count_outside, find, root_within_range
 from eqdsl.solve.steady.solver import checked
-from eqdsl.solve.steady.system import SteadySystem, blank_at_rest, steady_system
-from eqdsl.structure.sorting.blt import upstream
+from eqdsl.solve.steady.system import SteadySystem, blank_at_rest, only_sets_the_start, steady_system
 
 OTHER_BRANCH = "the points beyond are those that the start values lead to; sweep the other way to see any hysteresis"
 
@@ -232,16 +231,4 @@ def _monotonic_length(values: Values) -> int:
 
 
 def _only_sets_the_start(case: Case, system: SteadySystem, axis: Axis) -> bool:
-    """Whether a parameter chooses among steady states without moving them, so that continuation would miss it."""
-    if axis.is_structural:
-        return False
-    varied = case.flat.lookup(axis.name).ravel()
-    following = case.compiled_model.following(varied, np.union1d(case.held, varied))
-    changed = join([varied, *(assignment.targets for assignment in following)])
-    if np.isin(changed, system.reads).any():
-        return False
-    starting = system.system.starting.blt
-    wanted = [system.tears, *(family.symbols for family in starting.residuals)]
-    _, read_at_start = upstream(starting.assignments, wanted, len(system.symbols))
-    attributes = case.compiled_model.parameters.attributes
-    return bool(np.isin(changed, join([read_at_start, *(attributes[name] for name in ("start", "min", "max"))])).any())
+    return not axis.is_structural and only_sets_the_start(case, system, case.flat.lookup(axis.name).ravel())
