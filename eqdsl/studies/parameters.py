@@ -20,6 +20,7 @@ def chosen(case: Case, patterns: Sequence[str]) -> SymbolIds:
     flat = case.flat
     found = []
     for pattern in patterns:
+        refuse_start_value(flat, pattern, None)
         symbols = flat.select([pattern])[1]
         if "*" in pattern:
             symbols = symbols[_is_settable(flat)[symbols] & ~flat.flagged(Flag.FINAL)[symbols]]
@@ -31,6 +32,14 @@ def chosen(case: Case, patterns: Sequence[str]) -> SymbolIds:
     symbols = np.array(list(dict.fromkeys(join(found).tolist())), int)
     check_variable(case, symbols)
     return symbols
+
+
+def refuse_start_value(flat: FlatModel, name: str, span: Span | None) -> None:
+    """A name such as `T.start` is an attribute, and only a parameter can vary."""
+    variable = name.removesuffix(".start")
+    if variable != name and flat.find(name) is None and flat.find(variable) is not None:
+        remedy = f"declare a parameter such as x0, write {variable}(start = x0), and name x0 here"
+        raise EqdslError(f"'{name}' is a start value, not a parameter", span or flat.span, remedy)
 
 
 def check_variable(case: Case, symbols: SymbolIds) -> None:

@@ -228,6 +228,7 @@ def test_parameters_that_the_data_does_not_fix(line, free, message, unknown):
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
+        ({"time": [1, 2], "y": [1, 9.9e37]}, {}, "mark for an overload"),
         ({"y": [1]}, {}, "(?s)no time column.*--steady"),
         ({"time": [1], "w": [1]}, {}, "no measurement"),
         ({"time": [1], "a": [1], "y": [1]}, {}, "both free and set"),
@@ -242,6 +243,25 @@ def test_parameters_that_the_data_does_not_fix(line, free, message, unknown):
 def test_refusals(line, data, options, message):
     with pytest.raises(EqdslError, match=message):
         line.fit(data, "a", **options)
+
+
+def test_a_value_that_decides_the_fit_alone_is_named(line):
+    y = 2 + 3 * TIME + NOISE[0]
+    y[7] = -999
+    with pytest.warns(EqdslWarning, match="the value y = -999 alone makes"):
+        line.fit({"time": TIME, "y": y}, ["a", "b"])
+
+
+def test_seconds_of_a_clock_are_doubted(line):
+    with pytest.warns(EqdslWarning, match="if these are seconds of a clock"):
+        line.fit({"time": 1.7e9 + TIME, "z": 2 + NOISE[0]}, "a")
+
+
+def test_a_start_value_needs_a_parameter(lag):
+    with pytest.raises(EqdslError, match=r"write T\(start = x0\)"):
+        lag.fit({"time": [1], "T": [300]}, "T.start")
+    with pytest.warns(EqdslWarning), pytest.raises(EqdslError, match="is a start value"):
+        lag.fit({"time": [1], "T": [300], "T.start": [290]}, "tau")
 
 
 def test_a_column_in_the_wrong_unit_is_noticed():

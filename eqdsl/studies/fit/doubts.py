@@ -14,6 +14,9 @@ from eqdsl.studies.parameters import bound_span, quoted_names
 
 INSEPARABLE = 0.01  # a singular value; for two parameters, a correlation of 0.9999
 INSEPARABLE_SHARE = 0.1  # of a parameter in such a direction
+OUTLIER_SHARE = 0.7  # of the sum of squares
+OUTLIER_SIZE = 0.1  # of the range of its column
+ROWS_PER_OUTLIER = 10
 
 
 def warn_of_bounds(flat: FlatModel, symbols: SymbolIds, values: Values, sides: Values) -> None:
@@ -40,6 +43,22 @@ def warn_of_ambiguity(flat: FlatModel, symbols: SymbolIds, uncertainty: Uncertai
     if uncertainty.degrees_of_freedom <= 0:
         counts = f"{counted(uncertainty.measurements, 'measurement')} for {counted(len(symbols), 'parameter')}"
         warn(f"{counts} leave no standard errors", None, "add data to learn how well the parameters are known")
+
+
+def warn_of_outlier(flat: FlatModel, measurements: Measurements, cells: Values) -> None:
+    """One wrong value, or a logger's mark such as -999 in several rows, can decide the whole fit."""
+    symbols, values = measurements.measured
+    squares = np.nan_to_num(measurements.weights * (cells - values)) ** 2
+    index, row = np.unravel_index(np.argmax(squares), squares.shape)
+    is_same = values[index] == values[index, row]
+    share = squares[index, is_same].sum() / (squares.sum() or 1)
+    is_rare = measurements.count >= ROWS_PER_OUTLIER * is_same.sum()
+    is_large = abs(cells - values)[index, row] > OUTLIER_SIZE * np.ptp(values[index, measurements.is_used[index]]) > 0
+    if share > OUTLIER_SHARE and is_rare and is_large:
+        variable = flat.variable(symbols[index])
+        value = f"{flat.name_of(symbols[index])} = {quantity(values[index, row], variable)}"
+        message = f"the value {value} alone makes {100 * share:.0f} % of the sum of squares"
+        warn(message, measurements.row_spans[row] or variable.span, "if it is no measurement, leave the cell empty")
 
 
 def warn_of_misfit(flat: FlatModel, measurements: Measurements, cells: Values) -> None:

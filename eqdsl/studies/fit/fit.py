@@ -75,6 +75,7 @@ def fit(case: Case, tables: Sequence[Table], request: Request, predicted: Sequen
     uncertainty = Uncertainty(squares.spectrum(best), float(residuals @ residuals), measurements.count)
     doubts.warn_of_bounds(flat, free, best.parameters, sides)
     doubts.warn_of_ambiguity(flat, free, uncertainty)
+    doubts.warn_of_outlier(flat, measurements, cells)
     doubts.warn_of_misfit(flat, measurements, cells)
     predictions = predict(response, best.parameters, uncertainty, wanted)
     return FitOutcome(

@@ -24,6 +24,9 @@ from eqdsl.studies.fit.sheets import RUN, Sheet, split_into_runs
 from eqdsl.studies.runs import precise
 
 JUST_BEFORE = 1e-9  # as a share of the length of a run
+OVERLOAD = 1e30
+OVERLOAD_GAP = 1e-10  # between that and the other values of its column
+LONG_WAIT = 1000  # before the first row of a run, in lengths of its data
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,8 @@ def read_measurements(case: Case, tables: Sequence[Table], request: Request) -> 
 def _sheet(case: Case, table: Table, matches: Matches, request: Request) -> Sheet:
     """Tells the columns apart by the kind of symbol that each names."""
     flat = case.flat
+    for column in matches.skipped:
+        parameters.refuse_start_value(flat, column.name, column.span)
     by_name = dict(matches.values)
     time = by_name.pop("time", None)
     if request.is_steady and time is not None:
@@ -95,6 +100,7 @@ def _sheet(case: Case, table: Table, matches: Matches, request: Request) -> Shee
     symbols = np.array([flat.lookup(name) for name in by_name], int)
     values = np.array(list(by_name.values())).reshape(len(symbols), len(table))
     for name, symbol in zip(by_name, symbols, strict=True):
+        _refuse_overload(table, name, by_name[name])
         if symbol in request.free:
             raise EqdslError(f"'{name}' is both free and set by a column", matches.columns[name].span, "choose one")
 
@@ -111,6 +117,16 @@ def _sheet(case: Case, table: Table, matches: Matches, request: Request) -> Shee
         run_names = np.array(matches.columns[RUN].labels())
     clock_start = None if time is None else matches.columns["time"].clock_start
     return Sheet(table, time, clock_start, run_names, columns(~is_given), conditions, columns(is_driven))
+
+
+def _refuse_overload(table: Table, name: str, values: Values) -> None:
+    """Loggers write a number such as 9.9e37 for a sensor that is open. Beside it, all other rows would be noise."""
+    sizes = abs(np.nan_to_num(values))
+    is_huge = sizes >= OVERLOAD
+    if is_huge.any() and not is_huge.all() and sizes[~is_huge].max() < OVERLOAD_GAP * OVERLOAD:
+        row = int(np.argmax(is_huge))
+        message = f"'{name}' is {number(values[row])} here, which looks like a logger's mark for an overload"
+        raise EqdslError(message, table.row_span(row), "leave the cell empty")
 
 
 def _side_by_side(parts: Sequence[Columns]) -> Columns:
@@ -212,6 +228,11 @@ def _check_times(run: Sheet, time: Values, start: float) -> None:
         raise EqdslError(message, run.table.row_span(early[0]), "shift the times, or set the experiment's StartTime")
     if time.max() == start:
         raise EqdslError("this run has no time after the start", run.table.row_span(0), "add later rows")
+    if time.min() - start > LONG_WAIT * np.ptp(time) > 0:
+        message = f"the data begins at {number(time.min())} s, so all the time from {number(start)} s on is simulated"
+        warn(
+            message, run.table.row_span(0), "if these are seconds of a clock, subtract the time at which the run began"
+        )
 
 
 def _before_jumps(time: Values, start: float) -> Values:

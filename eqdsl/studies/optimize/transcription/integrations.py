@@ -5,8 +5,8 @@ save most of that:
 
 - After a long step the Jacobian only has to point the way, so forward differences do. A search ends with short
   steps, and after those it is exact.
-- The last step of a search is very short. Its values follow from the Jacobian before it, and the check of the optimum
-  confirms them.
+- The last steps of a search are very short. Their values follow from the Jacobian before them, and the check of the
+  optimum confirms them.
 """
 
 from __future__ import annotations
@@ -22,6 +22,7 @@ from eqdsl.studies.optimize.nlp.program import LAST_STEP
 from eqdsl.studies.searches import AtLastPoint
 
 MAX_DIFFERENCED = 4  # variables
+MAX_FREE_STEPS = 2  # last steps, which take no integration
 SHORT_STEP = 5e-3  # as a share of each variable's size
 DIFFERENCE_STEP = 4  # times the root of the relative tolerance, which balances noise against curvature
 
@@ -35,35 +36,40 @@ class Integrations:
         self._plain = lru_cache(MAX_DIFFERENCED + 2)(lambda point: evaluate(function, np.frombuffer(point)))
         self._exact = AtLastPoint(function)
         self._iterate = np.full(len(self._lower), np.nan)  # the last point at which the Jacobian was asked for
-        self._is_iterate_exact = False  # whether `_exact` was evaluated there
+        self._anchor = self._iterate  # the last point at which it was computed exactly
+        self._free_steps = 0  # that may still be taken from there
 
     def values(self, x: Values) -> Values:
         if self._is_last_step(x):
-            step = (x - self._iterate)[:, np.newaxis]
-            return self._exact.values(self._iterate) + self._exact.jacobian(self._iterate) @ step
-        if self._is_within(x, SHORT_STEP) and (x != self._iterate).any():
-            self._is_iterate_exact = False  # it keeps only one point
+            step = (x - self._anchor)[:, np.newaxis]
+            return self._exact.values(self._anchor) + self._exact.jacobian(self._anchor) @ step
+        if self._is_within(x, self._iterate, SHORT_STEP) and (x != self._iterate).any():
+            self._free_steps = 0  # `_exact` keeps only one point
             return self._exact.values(x)
         return self._plain(x.tobytes())
 
     def jacobian(self, x: Values) -> Values:
         jacobian = None
         if self._is_last_step(x):
-            jacobian = self._exact.jacobian(self._iterate)
-        elif self._may_difference and not self._is_within(x, SHORT_STEP):
+            jacobian = self._exact.jacobian(self._anchor)
+            self._free_steps -= 1
+        elif self._may_difference and not self._is_within(x, self._iterate, SHORT_STEP):
             jacobian = self._differences(x)
         self._iterate = x
-        self._is_iterate_exact = jacobian is None
-        return self._exact.jacobian(x) if jacobian is None else jacobian
+        if jacobian is None:
+            jacobian = self._exact.jacobian(x)
+            self._anchor = x
+            self._free_steps = MAX_FREE_STEPS if self._is_dear else 0
+        return jacobian
 
     def _sizes(self, x: Values) -> Values:
         return np.minimum(self._upper - self._lower, abs(x))
 
-    def _is_within(self, x: Values, share: float) -> bool:
-        return bool((abs(x - self._iterate) <= share * self._sizes(x)).all())
+    def _is_within(self, x: Values, other: Values, share: float) -> bool:
+        return bool((abs(x - other) <= share * self._sizes(x)).all())
 
     def _is_last_step(self, x: Values) -> bool:
-        return self._is_dear and self._is_iterate_exact and self._is_within(x, LAST_STEP)
+        return self._free_steps > 0 and self._is_within(x, self._anchor, LAST_STEP)
 
     def _differences(self, x: Values) -> Values | None:
         """Nothing if a variable has no size to take a step from, or the model fails."""
