@@ -39,7 +39,11 @@ def _saturation_points(coolprop: Any, state: Any) -> Values:
         state.update(coolprop.QT_INPUTS, 0, temperature)
         liquid = state.saturated_liquid_keyed_output(coolprop.iDmass)
         vapour = state.saturated_vapor_keyed_output(coolprop.iDmass)
-        # A few equations have a disordered last thousandth of a kelvin.
+        # At very low pressures, CoolProp's fitted line is right in the densities but not in the pressure.
+        state.specify_phase(coolprop.iphase_gas)
+        state.update(coolprop.DmassT_INPUTS, vapour, temperature)
+        state.unspecify_phase()
+        # A few equations are disordered just below their critical point.
         if state.p() < state.p_critical() and vapour < state.rhomass_critical() < liquid:
             points.append((temperature, state.p(), liquid, vapour))
     return np.array([*points, critical])

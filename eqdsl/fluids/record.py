@@ -37,8 +37,8 @@ def read_fluid(name: str) -> FluidRecord:
         raise EqdslError(message, None, "choose a pure fluid, such as one of its components")
     terms = read_terms(name, equation["alpha0"] + equation["alphar"])
     state = coolprop.AbstractState("HEOS", name)
-    state.update(coolprop.QT_INPUTS, 1, state.Tmin())
-    limits = {"T_min": state.Tmin(), "p_triple": state.p(), "T_max": state.Tmax(), "p_max": state.pmax()}
+    saturation = saturation_table(coolprop, state)
+    limits = {"T_min": state.Tmin(), "p_triple": saturation[0][1], "T_max": state.Tmax(), "p_max": state.pmax()}
     return FluidRecord(
         name=name,
         sources=citations(Path(coolprop.__file__).parent, equation["BibTeX_EOS"]),
@@ -50,7 +50,7 @@ def read_fluid(name: str) -> FluidRecord:
         critical_point={"T_c": state.T_critical(), "p_c": state.p_critical(), "d_c": state.rhomass_critical()},
         limits=limits,
         terms=terms,
-        saturation=saturation_table(coolprop, state),
+        saturation=saturation,
         melting=melting_line(coolprop, state),
     )
 
