@@ -83,7 +83,7 @@ def test_the_critical_point_itself():
 
 def test_each_function_warns_outside_its_range_with_the_state_and_the_range():
     calls = {
-        "Nitrogen.density_pT(1e5, 2500*k)": "Nitrogen at p = 100000 Pa and T = 2500 K is outside its range: 63.151 to 2000",
+        "Nitrogen.density_pT(1e5, 2500*k)": "p = 100000 Pa and T = 2500 K is outside its range: 63.151 to 2000 K",
         "Nitrogen.temperature_ps(5e8, 2000*k)": "p = 5e+08 Pa and s = 2000 J/(kg.K), where T is about",
         "Nitrogen.temperature_ph(1e5, -3e5*k)": "p = 100000 Pa and h = -300000 J/kg, where T is about",
         "Nitrogen.saturationPressure(130*k)": "no saturation at T = 130 K, only from 63.151 to 126.192 K",
