@@ -47,13 +47,15 @@ class Job:
 
     @property
     def reads(self) -> list[Path | None]:
-        return [self.file, *(self.parameter_files or ())]
+        """Once the model is loaded, they include its tables."""
+        of_model = self.model.compiler.files_read if self.model else []
+        return [self.file, *(self.parameter_files or ()), *map(Path, of_model)]
 
     def destination(
         self, data: Path | None = None, plot: Path | None = None, reads: Sequence[Path | None] = ()
     ) -> Destination:
         """`reads` are the command's own input files, which must not be overwritten."""
-        return Destination(self.as_json, data, plot, [*self.reads, *reads], self.report, self._write_report)
+        return Destination(self.as_json, data, plot, lambda: [*self.reads, *reads], self.report, self._write_report)
 
     def _write_report(self, result: Any, path: Path, errors: Sequence[Diagnostic]) -> None:
         from eqdsl.report.page import write_page

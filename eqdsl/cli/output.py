@@ -31,7 +31,7 @@ class Destination:
     as_json: bool
     data: Path | None = None
     plot: Path | None = None
-    reads: Sequence[Path | None] = ()
+    reads: Callable[[], Sequence[Path | None]] = list  # the files that must not be overwritten, as known so far
     page: Path | None = None
     write_page: Callable[[Any, Path, Sequence[Diagnostic]], None] | None = None
 
@@ -41,21 +41,22 @@ class Destination:
         if self.data == STDOUT and self.as_json:
             raise BadParameter("with --json, standard output holds the JSON alone", param_hint="-o")
         if self.data:
-            check_writable(self.data, self.reads)
+            check_writable(self.data, self.reads())
             if self.data.suffix.lower() in NOT_TEXT:
                 remedy = "end the name in .csv or .json; for a picture use --plot"
                 raise EqdslError(f"-o cannot write a {self.data.suffix} file", None, remedy)
         if self.plot:
-            check_writable(self.plot, self.reads)
+            check_writable(self.plot, self.reads())
             figures.check_format(self.plot)
         if self.page:
             from eqdsl.report.page import check_name
 
-            check_writable(self.page, self.reads)
+            check_writable(self.page, self.reads())
             check_name(self.page)
 
     def deliver(self, produce: Callable[[], Report], *, on_failure: OnFailure = "nothing") -> Any:
         """Runs the work and hands out its result. What failed work reached may be written, and shown too."""
+        self._spare_inputs()
         try:
             report = produce()
         except EqdslError as error:
@@ -82,6 +83,12 @@ class Destination:
         else:
             print(report)
 
+    def _spare_inputs(self) -> None:
+        """Checked again and again, since loading a model and sweeping it read more files."""
+        for path in (self.data, self.plot, self.page):
+            if path:
+                _refuse_overwriting(path, self.reads())
+
     def _salvage(self, error: EqdslError, show: bool) -> None:
         try:
             written = self._write(error.result, error.diagnostics)
@@ -93,6 +100,7 @@ class Destination:
             error.diagnostics += another.diagnostics
 
     def _write(self, report: Any, errors: Sequence[Diagnostic] = ()) -> str:
+        self._spare_inputs()
         with Progress("writing"):
             if self.data and self.data.suffix.lower() == ".json":
                 with atomic_file(self.data) as temporary:
@@ -110,10 +118,14 @@ class _Probed(Exception):
     """Leaves an atomic write before it has replaced anything."""
 
 
-def check_writable(path: Path, reads: Sequence[Path | None]) -> None:
+def _refuse_overwriting(path: Path, reads: Sequence[Path | None]) -> None:
     for source in reads:
         if source and os.path.isfile(source) and os.path.exists(path) and path.samefile(source):
             raise EqdslError(f"writing '{path}' would overwrite '{source}'", None, "choose another name")
+
+
+def check_writable(path: Path, reads: Sequence[Path | None]) -> None:
+    _refuse_overwriting(path, reads)
     if path.suffix.lower() in MODEL_SUFFIXES:
         raise EqdslError(
             f"'{path}' is the name of a model file, and results do not go there", None, "choose another name"

@@ -51,6 +51,11 @@ class Compiler:
                 self._program = find_program(self.model_source)
         return self._program
 
+    @property
+    def files_read(self) -> list[str]:
+        """The model's own file, its libraries and its tables."""
+        return self._snapshot.files
+
     def case(self, parameters: Mapping[str, Any] | None = None) -> Case:
         given = dict(parameters or {})
         for compilation in self._compilations:

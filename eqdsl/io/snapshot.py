@@ -35,6 +35,11 @@ class Snapshot:
         finally:
             _active.reset(token)
 
+    @property
+    def files(self) -> list[str]:
+        """The paths of the files that were read."""
+        return [str(question.arguments[0]) for question, answer in self.answers.items() if isinstance(answer, bytes)]
+
     def fingerprints(self) -> dict[Question, str]:
         return {question: _fingerprint(answer) for question, answer in self.answers.items()}
 

@@ -98,6 +98,25 @@ def test_a_parameter_file_is_not_overwritten(command):
     assert json.loads(Path("p.json").read_text()) == {"gain": 1}
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        ["simulate", "-o", "pump.csv"],
+        ["steady", "--set", "pump=other.csv", "-o", "other.csv"],
+        ["sweep", "--steady", "--vary", "pump=pump.csv,other.csv", "-o", "other.csv"],
+    ],
+)
+def test_a_table_that_the_model_reads_is_not_overwritten(command, arguments):
+    table = "u,y\n0,1\n1,3\n"
+    Path("pump.csv").write_text(table)
+    Path("other.csv").write_text(table)
+    declarations = 'parameter Real pump[:, :] = Tables.read("pump.csv"); Real y = Tables.curve(pump, 0.5);'
+    Path("Pump.eqm").write_text(f"model Pump {declarations} end Pump;")
+    done = command(*arguments, "Pump.eqm")
+    assert done.status == 1 and "would overwrite" in done.err
+    assert Path(arguments[-1]).read_text() == table
+
+
 def test_parameters_in_python_may_be_a_result_or_a_path(tmp_path):
     fit = eqdsl.load(tmp_path / "Lag.eqm").fit({"x": [0.7, 0.7]}, "gain", steady=True)
     (tmp_path / "fit.json").write_text(json.dumps(fit.to_json()))

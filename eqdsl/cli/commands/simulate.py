@@ -1,6 +1,7 @@
 """The `simulate` and `sensitivity` commands."""
 
 from functools import partial
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -30,7 +31,7 @@ def simulate(
     plot: o.Plot = None,
 ) -> None:
     """Integrate a model over time."""
-    destination = job.destination(output, plot, [inputs])
+    destination = job.destination(output, plot, [inputs, Path(initial) if initial else None])
     model = job.load()
     run = partial(
         model.simulate,

@@ -88,3 +88,11 @@ def test_a_sampled_controller_is_refused():
         load(
             "Real x, k(fixed = true);", "der(x) = k - x; when sample(0, 1) then k = pre(k) + 1 - x; end when;"
         ).steady()
+
+
+def test_a_function_of_a_start_value_says_that_it_keeps_its_branch():
+    model = eqdsl.loads("model M parameter Real x0 = 1; Real x(start = x0); equation der(x) = x - x^3; end M;")
+    with pytest.warns(eqdsl.EqdslWarning, match="'x0' only sets the start"):
+        model.steady_function("x0", "x")
+    with pytest.raises(eqdsl.EqdslError, match=r"write x\(start = p\)"):
+        model.sweep({"x.start": [1, 2]})
