@@ -228,8 +228,9 @@ class _Template:
                 return operands[0] / operands[1]
             case "pow":
                 return operands[0] ** operands[1]
-            case "call":
-                return sympy.Function(node.value.callee.name)(*operands)
+            case "call":  # a block holds a table's entries, for which the table's name stands
+                shown = [term for term, operand in zip(operands, node.args, strict=True) if operand.op != "block"]
+                return sympy.Function(node.value.callee.name)(*shown)
         function = COMPARISONS.get(node.op) or FUNCTIONS.get(node.op) or getattr(sympy, node.op, None)
         return (function or sympy.Function(node.op))(*operands)
 

@@ -51,9 +51,7 @@ def sweep(
     )
     run["columns"] = o.assignments(columns, "--column", "HEADER=NAME")
     scenarios: dict[str, Any] = {"points": points, "samples": samples, "seed": seed}
-    destination = job.destination(
-        output, plot, [inputs, points, Path(initial) if initial else None, Path(initial) if initial else None]
-    )
+    destination = job.destination(output, plot, [inputs, points, Path(initial) if initial else None])
     model = job.load()
     work = partial(model.sweep, axes, steady=steady, select=select, jobs=jobs, scheduler=scheduler, **scenarios, **run)
     destination.deliver(work, on_failure="show")
