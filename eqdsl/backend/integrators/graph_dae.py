@@ -22,11 +22,12 @@ import numpy as np
 from eqdsl.backend import zero_crossings
 from eqdsl.backend.event_policy import instant
 from eqdsl.backend.integrators import sentinels
+from eqdsl.backend.integrators.corners import Brackets, bisected
 from eqdsl.backend.kernel import Kernel
 from eqdsl.backend.lowering import column, pick, stack
 from eqdsl.backend.scaled_dae import ScaledDae, Sizes
 from eqdsl.backend.switching import Switching
-from eqdsl.base.arrays import Mask, Values, join
+from eqdsl.base.arrays import Indices, Mask, Values, join
 from eqdsl.ir.families import Family, count
 from eqdsl.ir.model import HORIZON, TIME, Kind
 from eqdsl.structure.sorting.sparsity import Lifted
@@ -71,6 +72,7 @@ class GraphPlan:
     """What the integrator must do."""
 
     equations: Lifted
+    brackets: Brackets | None  # for the loops that are solved by bisection
     rtol: float
     atol: float
     sizes: Sizes
@@ -157,6 +159,17 @@ class GraphDae:
         if plan.has_events:
             self._rates["inputs"] = lowered.env[dae.slopes] * pace / SHRINK
         self._residuals = {"unknowns": lowered.residuals}
+        if plan.brackets:
+            positions, low, high = plan.brackets
+            sizes = SHRINK * plan.sizes.unknowns[positions]
+            self._residuals["unknowns"] = bisected(
+                lowered.residuals, lowered.z, Brackets(positions, low / sizes, high / sizes)
+            )
+            linear = _lone_linear_tears(dae)
+            origin = np.zeros(len(linear))
+            self._residuals["unknowns"] = bisected(
+                self._residuals["unknowns"], lowered.z, Brackets(linear, origin, origin)
+            )
         if plan.probe:
             self._add_probe(plan.probe)
 
@@ -188,7 +201,7 @@ class GraphDae:
         else:
             varied.append(self._u)
             changes.append(column(join([[0], probe.direction[dae.inputs], np.zeros(len(dae.inputs))], float)))
-        equations = stack([self._rates["states"], lowered.residuals])
+        equations = stack([self._rates["states"], self._residuals["unknowns"]])
         change = ca.densify(ca.jtimes(equations, stack(varied), stack(changes)))
         rates, residuals = ca.vertsplit(change, [0, len(dae.states), equations.numel()])
         self._rates["probe"] = rates / ratios
@@ -298,6 +311,15 @@ class GraphDae:
         else:
             options["control_group_size"] = list(groups)
         return ca.integrator("flow", "rosenbrock", problem, 0, grid.tolist(), options)
+
+
+def _lone_linear_tears(dae: ScaledDae) -> Indices:
+    """The positions of those that are the only tear of a linear loop."""
+    blt = dae.problem.blt
+    loop_of = np.full(len(dae.symbols), -1)
+    loop_of[blt.loops[:, 1]] = blt.loops[:, 0]
+    loops = loop_of[dae.tears]
+    return np.flatnonzero((np.bincount(loops)[loops] == 1) & ~np.isin(loops, blt.nonlinear))
 
 
 def _depends(functions: ca.SX, variables: ca.SX) -> Mask:

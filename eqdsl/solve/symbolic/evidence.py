@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eqdsl.backend.integrators.corners import Brackets, round_corners
 from eqdsl.backend.integrators.graph_dae import Probe
-from eqdsl.backend.integrators.rounding import round_corners
 from eqdsl.backend.switching import find_switching, jumps_in
 from eqdsl.base.arrays import Mask, SymbolIds, Values, join
 from eqdsl.base.diagnostics import EqdslError, Span, held_warnings
@@ -21,6 +21,7 @@ from eqdsl.structure.sorting.blt import downstream
 from eqdsl.structure.sorting.sparsity import Lifted
 
 MAX_ROUNDS = 10  # of following an influence from state to state; after that it is taken to reach all
+BRACKET = 0.5  # of a tear's size: how far its bracket reaches at least
 NUDGE = 1e-3  # of each parameter
 STILL = 1e-6  # a state that moves by less than this share of itself is at rest
 MIN_SWING = 1e6  # of a switching function, in multiples of its noise
@@ -90,11 +91,25 @@ def has_corners(run: Run) -> bool:
     return len(run.dae.problem.blt.nonlinear) > 0 and bool(run.dae.watched_switching.kinks)
 
 
+def find_brackets(run: Run) -> Brackets | None:
+    """For the loops with one tear and a kink in their own equations: well beyond the values that the run reached."""
+    loops = run.dae.problem.blt.loops
+    kinked = loops[np.isin(loops[:, 2], join(family.origins for family in run.dae.watched_switching.kinks)), 0]
+    single = join(loop for loop in run.compiled.running.nonlinear_loops if len(loop) == 1)
+    positions = single[np.isin(run.dae.tears[single], loops[np.isin(loops[:, 0], kinked), 1])]
+    if not len(positions):
+        return None
+    series = run.outputs.table[:, run.dae.tear_columns][:, positions]
+    reach = np.maximum(np.ptp(series, axis=0), BRACKET * np.abs(series).max(axis=0))
+    reach = np.where(reach > 0, reach, run.scales.tears[positions])
+    return Brackets(positions, series.min(axis=0) - reach, series.max(axis=0) + reach)
+
+
 def rounded_equations(run: Run, corner: float) -> Lifted:
     """With the corners in the loops rounded over so many tolerances of the tears."""
     problem = run.dae.problem
     lifted = problem.lifted
-    if not has_corners(run):
+    if not corner or not has_corners(run):
         return lifted
     on_tears = run.symbols.mask(run.dae.tears)
     downstream(problem.between_events, on_tears, run.symbols.mask())

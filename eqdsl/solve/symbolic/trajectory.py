@@ -31,6 +31,7 @@ from eqdsl.solve.settings import Settings
 from eqdsl.solve.symbolic.evidence import (
     MAKE_EVENT,
     MOVING_JUMP,
+    find_brackets,
     find_probe,
     has_corners,
     moving_jump,
@@ -48,7 +49,7 @@ SMALL = 50  # states and tears, up to which every safeguard is cheap
 MIN_STEP_LIMIT = 20_000  # between two times of the grid
 EVENTS_PER_CYCLE = 20
 FEW_KINKS = 8
-CORNERS = (10, 3, 30)  # tolerances of the tears, over which to round the corners of loops; tried in turn
+CORNERS = (10, 30)  # tolerances of the tears, over which to round the corners of loops; tried in turn
 AGREEMENT = 1e-3  # of a result's range
 DISAGREES = "the differentiable form of this model does not follow its simulation, so its results cannot be trusted"
 KINK_STEP = 30  # relative tolerances: the share of the run that a step across a kink may take
@@ -58,7 +59,7 @@ class Safeguards(NamedTuple):
     probe: Probe | None
     is_cheap: bool  # then every switching function is followed
     is_search: bool
-    corner: float
+    corner: float  # the tolerances over which corners in loops are rounded; with 0, loops of one tear are bisected
 
 
 @exclusive()
@@ -102,7 +103,9 @@ def trajectory_function(
     is_cheap = not search and len(run.dae.states) + len(run.dae.tears) <= SMALL
     probe = find_probe(run, np.append(parameters, case.inputs) if graph.is_controlled else parameters, is_cheap)
     probes = [probe, None] if probe else [None]
-    corners = CORNERS if has_corners(run) else CORNERS[:1]
+    corners = [0.0]
+    if has_corners(run):
+        corners = [0.0, *CORNERS] if find_brackets(run) else [*CORNERS]
     attempts = [Safeguards(some, is_cheap, search, corner) for some in probes for corner in corners]
     with stage("building the differentiable simulation"), quiet():
         if len(attempts) == 1 or not run.evidence.is_complete:
@@ -224,12 +227,14 @@ class TrajectoryGraph:
         kink_step: float | None = KINK_STEP * self.settings.rtol
         if safeguards.is_search and count(switching.kinks) > FEW_KINKS:
             kink_step = None  # the kinks of many cells would double the steps of every trial
+        brackets = None if safeguards.corner else find_brackets(run)
         equations = rounded_equations(run, safeguards.corner)
         return GraphPlan(
             equations=equations,
+            brackets=brackets,
             rtol=self.settings.rtol,
             atol=self.settings.absolute_tolerance,
-            sizes=run.scales.sizes(may_be_loose=equations is dae.problem.lifted),
+            sizes=run.scales.sizes(may_be_loose=not has_corners(run)),
             has_events=self._needs_events(bool(endings)),
             can_end=bool(endings),
             endings=zero_crossings.margins(endings, symbols),

@@ -110,6 +110,7 @@ class Integration:
             self._crawl = self._crawl * CRAWL_IN_LOOPS // CRAWL
         self._tightenings = np.zeros(len(self.dae.tears), int)
         self._singular_point: tuple[float, Indices] | None = None  # its time, and the positions of its tears
+        self._last_corner: tuple[float, Indices] | None = None  # at which a step landed on another branch
         self._is_loosened = False
         self._nested_steps = NESTED_STEPS
         self._nested_until = 0  # the count of steps at which the fast stepper takes over again
@@ -280,6 +281,7 @@ class Integration:
         """
         now = self.values[TIME]
         scales = self.run.scales
+        self._last_corner = time, tears
         if self.stepper is self.fast and time - now > SINGULAR_STEP * self.values[HORIZON] + 100 * instant(now, 0):
             if self._tightenings[tears].min() < MAX_TIGHTENINGS:
                 names = self.run.symbols.listing(self.dae.tears[tears])
@@ -367,6 +369,8 @@ class Integration:
 
     def _nest(self) -> None:
         run = self.run
+        if self._last_corner and abs(self._last_corner[0] - self.values[TIME]) < self._crawling.window:
+            self._singular_point = self._last_corner
         if self._nested_until:
             self._nested_steps *= 2
         self._nested_until = self.steps + self._nested_steps

@@ -6,6 +6,8 @@ Neighbouring branches have opposite signs. A change of sign therefore shows that
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from eqdsl.backend.compiled import CompiledSystem
@@ -38,6 +40,13 @@ class Loops:
             sizes = np.array([len(loop) for loop in self.nonlinear])
             self._by_size = [np.array([self.nonlinear[i] for i in same]) for same in partition(sizes)]
 
+    @cached_property
+    def _has_costly_calls(self) -> bool:
+        """As for the properties of a real fluid, whose Jacobian takes milliseconds for each row."""
+        families = [*self.dae.problem.between_events, *self.dae.problem.blt.residuals]
+        calls = (node for family in families for node in family.expr.nodes() if node.op == "call")
+        return any(node.value.callee.skippable() for node in calls)
+
     def _linearise(self, rows: Trajectory) -> tuple[Values, Values]:
         residuals, entries = self._kernel(rows.constants, rows.time, rows.table)
         jacobians = np.zeros((len(rows), residuals.shape[1], residuals.shape[1]))
@@ -65,7 +74,14 @@ class Loops:
 
     def solve(self, rows: Trajectory, scales: Scales) -> Mask:
         """Makes the tears exact, in place. Returns the rows in which that failed; those stay as they were."""
-        pending = self._correct_all(rows, scales) if self.is_small else self._inexact(rows, scales)
+        pending = np.arange(len(rows))
+        if not self.is_small or self._has_costly_calls:
+            pending = self._inexact(rows, scales)
+        if self.is_small and len(pending):
+            inexact = rows.take(pending)
+            unsolved = self._correct_all(inexact, scales)
+            rows.table[pending] = inexact.table
+            pending = pending[unsolved]
         failed = np.zeros(len(rows), bool)
         for row in pending.tolist():
             values = rows.at(row)
@@ -76,7 +92,7 @@ class Loops:
         return failed
 
     def _inexact(self, rows: Trajectory, scales: Scales) -> Indices:
-        """In a large model, a solve is worth its cost only where the residuals are above the tolerance."""
+        """In a large or costly model, a solve is worth its cost only where the residuals are above the tolerance."""
         formula = self.compiled.kept(
             ("residuals", self.dae), lambda: rows.formula(None, self.dae.problem.blt.residuals)
         )
