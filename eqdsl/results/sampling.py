@@ -134,6 +134,11 @@ class Samples:
         self._noisy = np.empty(0, int)
 
     @property
+    def is_probe(self) -> Mask:
+        """Whether each sample was added for a level, and not merely to follow a phase."""
+        return np.isin(self.time, self._root_times, invert=True)
+
+    @property
     def is_full(self) -> bool:
         return len(self) > MAX_ADDED * len(self._root_times)
 

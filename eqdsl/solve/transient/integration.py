@@ -30,6 +30,7 @@ from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
 from eqdsl.solve.transient.steppers.base import MIN_BATCH, Stepper, Stretch
 from eqdsl.solve.transient.steppers.tapped import BdfStepper, RosenbrockStepper
+from eqdsl.structure.symbols import Role
 
 STEP_LIMIT_WINDOW = 1e-2  # the share of the run in which `limits.limit("steps")` steps are allowed
 CRAWL = 20_000  # steps within CROWD_WINDOW, which mean that the solver is stuck
@@ -393,7 +394,8 @@ class Integration:
         for before, after, tear in jumps:
             self._forget_singular_point(after[TIME])
             levels = run.instant(before).then(run.instant(after)).residuals(conditions)
-            if not (levels[:, 0] * levels[:, 1] <= 0).any():
+            is_derivative = run.symbols.role[tear] == Role.DER  # which may jump at any kink
+            if not is_derivative and not (levels[:, 0] * levels[:, 1] <= 0).any():
                 name = run.symbols.name(tear)
                 message = f"the solution for '{name}' ends at t = {after[TIME]:.6g} s, and the run jumps to another one"
                 remedy = f"if the jump is real, give '{name}' a small capacity, so that the model decides where it goes"

@@ -146,7 +146,7 @@ class Scanner:
         gaps = piece.gaps(samples.time[1:])
         steps = piece.last[gaps]
         # A single crossing shows at the end of its step, so the error test has seen it.
-        activity = np.bincount(steps, crossings + 2 * samples.is_added[1:])
+        activity = np.bincount(steps, crossings + 2 * samples.is_probe[1:])
         is_inside = samples.time[1:] < np.minimum(piece.nodes.time[steps], before)
         chosen = np.flatnonzero((activity[steps] >= 2) & is_inside)
         if not len(chosen):
