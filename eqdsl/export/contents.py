@@ -16,6 +16,7 @@ from eqdsl.ir.model import Flag, Variable
 from eqdsl.solve.nonlinear.initialization import blank, warn_of_open_inputs
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
+from eqdsl.solve.transient.run import Run
 from eqdsl.solve.transient.simulate import pilot
 from eqdsl.structure.symbols import Role, Symbols
 
@@ -46,8 +47,10 @@ class Contents:
 
     @classmethod
     def of(cls, case: Case, outputs: SymbolIds, settings: Settings) -> Contents:
-        """Simulates once, so that a state without a nominal value is scaled as in eqdsl's own run."""
-        run = pilot(case, settings)
+        """If a state without a nominal value may stay small, a simulation finds its size, as in eqdsl's own run."""
+        run = Run(case, settings)
+        if run.scales.may_shrink(np.abs(run.values[run.dae.states])):
+            run = pilot(case, settings)
         values = blank(case, case.compiled.symbols, settings.start_time, settings.length)
         values[case.inputs] = run.values[case.inputs]
         find_start(case, values)

@@ -81,7 +81,7 @@ class Core:
         self.symbols = plan.system.symbols
         schedule = plan.schedule
         moves = schedule.mask(np.flatnonzero(plan.moving))
-        varies = {Program.MOVING if plan.interface else Program.RATES: moves}
+        varies = {Program.RATES | Program.DIFFERENTIATED: moves}
         if plan.starting:
             inside = (run.targets for run in schedule.runs_of(Program.START_INSIDE_LOOPS))
             varies[Program.START_INSIDE_LOOPS] = schedule.mask(plan.starting.problem.blt.tears, *inside)

@@ -68,7 +68,7 @@ def _inlined(kernel: Kernel, function: ca.Function, body: str) -> str | None:
     """The loop with CasADi's statements in it. None if they call another function, or read a block."""
     body = OPERAND.sub(lambda found: f"v[s[{int(found[1]) + 1}]]", body.removesuffix("  return 0;\n"))
     if function is kernel.value:
-        body = RESULT.sub("v[s[0]]=", body)
+        body = RESULT.sub(r"v[s[0]+\1]=", body).replace("v[s[0]+0]", "v[s[0]]")
     else:
         body = RESULT.sub(lambda found: f"partials[row+{int(found[1]) + 1}]=", body)
     if USES_ARGUMENTS.search(body):

@@ -9,11 +9,12 @@ import casadi as ca
 import numpy as np
 
 from eqdsl.base.arrays import Indices, Mask
-from eqdsl.export.c.programs import Program, Run
+from eqdsl.export.c.programs import Program, Run, unpaired
 from eqdsl.ir.expressions import Expr, apply, rebuild
 from eqdsl.ir.to_casadi import lower
 
 # Forward differentiation costs one pass for each operand, but keeps a branch that is not taken out of the result.
+# Templates with calls all use it too, so that the callees are written with one kind of derivative.
 MAX_FORWARD_OPERANDS = 100
 MAX_EXPANDED_POWER = 20
 
@@ -51,19 +52,23 @@ def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     operands = ca.SX.sym("x", count)
     slots = {index: ca.SX(element) for index, element in enumerate(operands.nonzeros(), 1)}
     blocks = {block: ca.SX.sym("block", block[1]) for block in template.blocks}
-    [value] = lower([_with_square_roots(template.args[1])], slots, lambda index, size: blocks[index, size])
+    results = unpaired(_with_square_roots(template.args[1]))
+    value = ca.vertcat(*lower(results, slots, lambda index, size: blocks[index, size]))
     arguments = [operands, *blocks.values()]
-    function = ca.Function(f"value{number}", arguments, [ca.densify(value)], {"cse": True})
+    function = ca.Function(f"value{number}", arguments, [ca.densify(value)])
     if not len(active_slots):
         return Kernel(template, function, None, active_slots)
 
-    is_forward = len(active_slots) <= MAX_FORWARD_OPERANDS and any(node.op == "if" for node in template.nodes())
+    operations = {node.op for node in template.nodes()}
+    is_forward = len(active_slots) <= MAX_FORWARD_OPERANDS and bool(operations & {"if", "call"})
     varying = ca.vertcat(*(slots[index] for index in active_slots.tolist()))
     gradient = ca.densify(ca.jacobian(value, varying, {"allow_forward": is_forward, "allow_reverse": not is_forward}))
     is_smooth = np.array([not element.is_zero() for element in gradient.nonzeros()])
     partials = ca.SX.zeros(count)
     partials[(active_slots - 1).tolist()] = gradient.T
-    derivative = ca.Function(f"partials{number}", arguments, [partials], {"cse": True})
+    # To find common subexpressions, CasADi serialises every function that is called, which can take seconds.
+    options = {"cse": "call" not in operations}
+    derivative = ca.Function(f"partials{number}", arguments, [partials], options)
     return Kernel(template, function, derivative, active_slots[is_smooth])
 
 

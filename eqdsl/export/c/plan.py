@@ -6,9 +6,10 @@ its own. So the runtime needs to know only how to run assignments, and at which 
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,9 @@ from eqdsl.backend import zero_crossings
 from eqdsl.backend.event_policy import BAND, NEVER, SAME_TIME
 from eqdsl.backend.switching import find_switching
 from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
-from eqdsl.export.c.programs import Program, Schedule, assigned_to
-from eqdsl.ir.calculus import derivative, switches
-from eqdsl.ir.expressions import ONE, ZERO, Expr, apply, const, slot
+from eqdsl.export.c.programs import Program, Schedule, assigned_to, unpaired
+from eqdsl.ir.calculus import derivative
+from eqdsl.ir.expressions import ONE, ZERO, apply, const, slot
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import HORIZON, TIME, Kind
 from eqdsl.structure.problem import Problem
@@ -60,7 +61,6 @@ class Checks(NamedTuple):
     holds: SymbolIds
     origins: Indices
     first_number: SymbolIds  # the numbers in its message have consecutive symbols
-    numbers: SymbolIds  # of all rows
 
 
 class SwitchingSymbols(NamedTuple):
@@ -146,29 +146,27 @@ class Plan:
     def _lay_out_switching(self, assignments: list[Family]) -> SwitchingSymbols:
         system = self.system
         problem = system.running
-        compared = [
-            family.with_expr(switch.function)
-            for family in zero_crossings.moving_checks(system.checks, system.symbols)
-            for switch in switches(family.expr.args[0])
-        ]
-        watched = problem.blt.residuals + zero_crossings.differences(problem) + compared
+        conditions = conditions_of(zero_crossings.moving_checks(system.checks, system.symbols))
+        watched = problem.blt.residuals + zero_crossings.differences(problem) + conditions
         found = find_switching(system.symbols, problem.blt.assignments, watched, [system.symbols.der[self.states]])
         margins = zero_crossings.margins(system.checks, system.symbols)
         kinds = (margins, [_without_noise(family) for family in found.kinks], found.pulses, found.phases)
-        return SwitchingSymbols(*(self.schedule.name_results(families, assignments) for families in kinds))
+        named = iter(self.schedule.name_results_together([family for kind in kinds for family in kind], assignments))
+        return SwitchingSymbols(*(join(islice(named, len(kind))) for kind in kinds))
 
     def _lay_out_checks(self, assignments: list[Family]) -> Checks:
         checks = self.system.checks
-        holds = self.schedule.name_results(conditions_of(checks), assignments)
+        holds = join(self.schedule.name_results_together(conditions_of(checks), assignments))
         first_numbers = []
-        numbers = []
         for family in checks:
-            shown = list(_shown_numbers(family)) if self.interface else []
-            own = self.schedule.new_symbols(len(family) * len(shown)).reshape(len(family), len(shown))
-            assignments += [assigned_to(own[:, i], family.with_expr(expr)) for i, expr in enumerate(shown)]
-            first_numbers.append(own[:, 0] if shown else np.zeros(len(family), int))
-            numbers.append(own)
-        return Checks(holds, join(family.origins for family in checks), join(first_numbers), join(numbers))
+            # The numbers of a message are a chain of pairs with a filler at its end.
+            shown = unpaired(family.expr.args[1])
+            firsts = np.zeros(len(family), int)
+            if len(shown) > 1 and self.interface:
+                firsts = self.schedule.new_symbols(len(family) * len(shown))[:: len(shown)]
+                assignments.append(assigned_to(firsts, family.with_expr(family.expr.args[1])))
+            first_numbers.append(firsts)
+        return Checks(holds, join(family.origins for family in checks), join(first_numbers))
 
     def _lay_out_reinits(self, resets: list[Family]) -> Reinits:
         reinits = self.system.running.reinits
@@ -185,8 +183,8 @@ class Plan:
         schedule = self.schedule
         problem = self.system.running
         switching = join([self.running.distance, self.running.band, *self.switching])
-        wanted = [self.rates, self.running.all, switching, self.checks.holds, self.checks.numbers, problem.remembered]
-        wanted += [family.symbols for family in problem.discrete_assignments + resets]
+        wanted = [self.rates, self.running.all, switching, self.checks.holds, self.checks.first_number]
+        wanted += [problem.remembered, *(family.symbols for family in problem.discrete_assignments + resets)]
         if self.interface:
             wanted.append(self.interface.outputs)
         is_needed = schedule.needed_for(assignments, *wanted)
@@ -202,6 +200,9 @@ class Plan:
             Program.SWITCHING: moves & schedule.needed_for(assignments, switching),
             Program.CHECKS: moves & schedule.needed_for(assignments, self.checks.holds),
         }
+        if self.interface:
+            differentiated = [self.rates, self.running.distance, self.interface.outputs]
+            members[Program.DIFFERENTIATED] = moves & schedule.needed_for(assignments, *differentiated)
         schedule.add(assignments, members)
         schedule.add_all(problem.discrete_assignments, Program.DISCRETE)
         schedule.add_all(resets, Program.RESETS)
@@ -265,13 +266,6 @@ def _without_noise(kinks: Family) -> Family:
         return kinks
     band = BAND * apply("abs", difference.args[0])
     return kinks.with_expr(apply("if", apply("le", apply("abs", difference), band), ZERO, difference))
-
-
-def _shown_numbers(check: Family) -> Iterator[Expr]:
-    shown = check.expr.args[1]
-    while shown.op == "pair":
-        yield shown.args[0]
-        shown = shown.args[1]
 
 
 def _agrees(residuals: Family) -> Family:

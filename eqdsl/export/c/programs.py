@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntFlag, auto
+from functools import reduce
 
 import numpy as np
 
@@ -24,12 +25,13 @@ class Program(IntFlag):
 
     PARAMETERS = auto()  # those that follow from the tunable ones
     HELD = auto()  # what changes only at events
-    MOVING = auto()  # everything else; the next five are parts of it
+    MOVING = auto()  # everything else; the next six are parts of it
     BEFORE_LOOPS = auto()
     INSIDE_LOOPS = auto()
     RATES = auto()  # the states' derivatives and the loops' residuals
     SWITCHING = auto()
     CHECKS = auto()
+    DIFFERENTIATED = auto()  # for the caller: the rates, the guards and the outputs
     DISCRETE = auto()  # the discrete variables, from the relations
     RESETS = auto()  # the conditions and values of reinit
     START = auto()  # the initial equations; the next two are parts of them
@@ -39,7 +41,10 @@ class Program(IntFlag):
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Consecutive assignments with one template, whose target is slot 0."""
+    """Consecutive assignments with one template, whose target is slot 0.
+
+    A definition that is a `pair` has several results, which go to the target and the symbols after it.
+    """
 
     template: Expr
     symbols: SymbolIds  # a row for each assignment
@@ -76,6 +81,25 @@ class Schedule:
             named.append(self.new_symbols(len(family)))
             assignments.append(assigned_to(named[-1], family))
         return join(named)
+
+    def name_results_together(self, families: Sequence[Family], assignments: list[Family]) -> list[SymbolIds]:
+        """As `name_results`, for values that are neither differentiated nor read by other assignments.
+
+        Families over the same symbols get one template, so that what they have in common is computed once.
+        """
+        groups: dict[frozenset[bytes], list[int]] = {}
+        for position, family in enumerate(families):
+            columns = frozenset(column.tobytes() for column in family.symbols.T)
+            groups.setdefault(columns, []).append(position)
+        named = {}
+        for positions in groups.values():
+            first = families[positions[0]]
+            exprs = [_over_slots_of(first, families[position]) for position in positions]
+            results = self.new_symbols(len(first) * len(exprs)).reshape(len(first), len(exprs))
+            definition = reduce(lambda rest, expr: pair(expr, rest), reversed(exprs))
+            assignments.append(assigned_to(results[:, 0], Family(definition, first.symbols, first.origins)))
+            named.update(zip(positions, results.T, strict=True))
+        return [named[position] for position in range(len(families))]
 
     def mask(self, *symbols: SymbolIds) -> Mask:
         marked = np.zeros(self.size, bool)
@@ -131,6 +155,21 @@ class Schedule:
 def assigned_to(targets: SymbolIds, family: Family) -> Family:
     """The assignments of each row's value to its target."""
     return family.with_expr(pair(slot(family.symbols.shape[1]), family.expr), targets)
+
+
+def unpaired(expr: Expr) -> list[Expr]:
+    """The items of `pair(a, pair(b, c))`."""
+    items = []
+    while expr.op == "pair":
+        items.append(expr.args[0])
+        expr = expr.args[1]
+    return [*items, expr]
+
+
+def _over_slots_of(model: Family, family: Family) -> Expr:
+    """The family's template, for another family that has the same columns in some order."""
+    slots = {column.tobytes(): slot(index) for index, column in enumerate(model.symbols.T)}
+    return family.expr.replace({slot(index): slots[column.tobytes()] for index, column in enumerate(family.symbols.T)})
 
 
 def _joined(parts: list[tuple[Program, Family]]) -> Iterator[tuple[Program, Expr, SymbolIds]]:

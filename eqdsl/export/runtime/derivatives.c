@@ -39,8 +39,8 @@ static void write_jacobian(model_work *w, double *entries)
 static int write_derivatives(model_work *w, const model_direction *along, model_derivatives *result)
 {
     const Loops *loops = &running.loops;
-    evaluate(w, MOVING);
-    differentiate(w, MOVING);
+    evaluate(w, DIFFERENTIATED);
+    differentiate(w, DIFFERENTIATED);
     fill(w->tangents, 0, MODEL_NVALUES);
     scatter(w->tangents, vector_symbols, along->x, NX);
     scatter(w->tangents, vector_symbols + AT_TIME, &along->t, 1);
@@ -52,7 +52,7 @@ static int write_derivatives(model_work *w, const model_direction *along, model_
         solve_linear(w, loops->matrix, &w->loop_factors, w->newton_step, w->newton_step);
         scatter(w->tangents, loops->tears, w->newton_step, NZ);
     }
-    propagate(w, MOVING);
+    propagate(w, DIFFERENTIATED);
     gather(result->f, w->tangents, rate_symbols, NX);
     gather(result->g, w->tangents, running.distance, NG);
     gather(result->y, w->tangents, output_symbols, MODEL_NY);
