@@ -77,6 +77,11 @@ static double step_error(model_instance *m)
     return error > 1 ? error : larger(error, inner_error(m, 0.5));
 }
 
+static double shortened_step(const model_work *w, double error)
+{
+    return w->h * larger(SAFETY * pow(error, -0.2), MAX_SHRINKAGE);
+}
+
 static StepEnd end_after_switch(const model_work *w)
 {
     return count_switched(w, &w->samples[AFTER], 0, NG) ? EVENT_END : PLAIN_END;
@@ -115,7 +120,7 @@ static int aim_at_kink(const model_work *w, Attempts *attempts)
 /* Where a loop is singular or not smooth, its tears cannot be predicted. Then careful steps solve it at each stage. */
 static void reject_step(model_work *w, Attempts *attempts, double error)
 {
-    w->next_h = w->h * larger(SAFETY * pow(error, -0.2), MAX_SHRINKAGE);
+    w->next_h = shortened_step(w, error);
     attempts->aim = INFINITY;
     attempts->rejections++;
     if (NZ > 0 && w->careful_steps == 0 && w->tears_limit && ++attempts->tear_rejections == REJECTIONS_BEFORE_CARE) {
@@ -176,7 +181,8 @@ static StepEnd find_step(model_instance *m, double stop)
         }
         if (!(error <= 1)) {
             int is_kinked = !isnan(error) && find_spoiling_kink(w) && aim_at_kink(w, &attempts);
-            if (!is_kinked) reject_step(w, &attempts, error);
+            if (is_kinked) w->next_h = larger(shortened_step(w, error), attempts.aim);
+            else reject_step(w, &attempts, error);
             continue;
         }
         int has_switch = find_ending_switch(m, is_aimed ? smaller(OVERREACH, left / w->h) : 1);

@@ -55,7 +55,7 @@ static inline double slack(const model_work *w, const Sample *sample, int i)
 
 static inline int has_switched(const model_work *w, const Sample *sample, int i)
 {
-    return w->side[i] != 0 && slack(w, sample, i) <= 0;
+    return i < FIRST_KINK ? w->side[i] != 0 && slack(w, sample, i) <= 0 : slack(w, sample, i) < 0;
 }
 
 static int count_switched(const model_work *w, const Sample *sample, int first, int end)
