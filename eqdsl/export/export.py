@@ -33,6 +33,9 @@ def export(
     if flat.design:
         message = f"no format can hold the objective and constraints of the optimization class {flat.name}"
         raise EqdslError(message, flat.design.span, "export the model that it extends")
+    if settings.initial is not None:
+        remedy = "leave out `initial`, and give the model initial equations such as der(x) = 0, or start values"
+        raise EqdslError("an export starts from the model's own initial equations", None, remedy)
     if fmi_version is not None and format != "fmu":
         raise EqdslError(f"the {format} format has no FMI version", None, "leave it out, or export as fmu")
     if format == "casadi":

@@ -20,6 +20,7 @@ DECAY = 'model Decay Real x(start = 1, fixed = true) "{}"; equation der(x) = -x;
         ("fmu", {"inputs": {"time": [0, 1], "P": [0, 1]}}, "table of inputs"),
         ("c", {"times": [0, 0.1, 1]}, "list of output times"),
         ("c", {"solver": "idas"}, "solver 'idas'"),
+        ("fmu", {"initial": "steady"}, "own initial equations"),
         ("c", {"fmi_version": 2}, "no FMI version"),
         ("fmu", {"fmi_version": 1}, "does not write FMI 1"),
         ("c", {"select": ["max(T)"]}, "max"),

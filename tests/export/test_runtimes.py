@@ -47,13 +47,14 @@ DAILY = {
 }
 REVERSED = math.pi / 8 + 0.75 * math.sqrt(2) - math.log(3 + 2 * math.sqrt(2)) / 8
 # In Model Exchange the importer integrates, and only its own step size decides whether it sees a brief pulse.
-# The graph raises an error where a loop is singular or jumps, since it has no slower integrator to fall back on.
+# The graph raises an error where a loop is singular or has a steep corner. It has no other integrator to turn to.
 TABLE = [
     Row("Days", DAYS * 86400, DAILY, beyond="model_exchange"),
     Row("Rectifier", 1, {"conductions": 50}, beyond="model_exchange"),
     Row("Neutralise", 20, {"H[1]": neutralised(20), "H[2]": neutralised(20)}),
     Row("Discrete", 2, {"relayed": 1.5, "reached": math.log(1000) / 4, "ticks": 20}),
-    Row("Melt", 50000, {"T": 368.15}, beyond="graph"),
+    Row("Melt", 50000, {"T": 368.15}),
+    Row("Store", 6000, {"T": 323.25 + (6e5 - 520000 - 500 * 30.1) / (500 + 2e5 / 49.9)}, beyond="graph"),
     Row("Pendulum", 3, {"energy": 9.81}),
     Row("Reversal", 2, {"moved": REVERSED, "m": -math.sqrt(2)}, beyond="graph"),
     Row("Ball", 3, {"h": bounced(3)}),

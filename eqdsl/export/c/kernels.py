@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import casadi as ca
@@ -11,7 +12,7 @@ import numpy as np
 from eqdsl.base.arrays import Indices, Mask
 from eqdsl.export.c.programs import Program, Run, unpaired
 from eqdsl.ir.expressions import Expr, apply, rebuild
-from eqdsl.ir.to_casadi import lower
+from eqdsl.ir.to_casadi import copy_elision, lower
 
 # Forward differentiation costs one pass for each operand, but keeps a branch that is not taken out of the result.
 # Templates with calls all use it too, so that the callees are written with one kind of derivative.
@@ -47,6 +48,12 @@ def build_kernels(runs: Sequence[Run], varies: dict[Program, Mask]) -> dict[Expr
     }
 
 
+def _function(name: str, arguments: list[ca.SX], result: ca.SX, options: dict[str, bool]) -> ca.Function:
+    """A block reaches its call by pointer, rather than being copied."""
+    with copy_elision() if len(arguments) > 1 else nullcontext():
+        return ca.Function(name, arguments, [result], options)
+
+
 def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     count = len(template.slots) - 1
     operands = ca.SX.sym("x", count)
@@ -55,7 +62,7 @@ def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     results = unpaired(_with_square_roots(template.args[1]))
     value = ca.vertcat(*lower(results, slots, lambda index, size: blocks[index, size]))
     arguments = [operands, *blocks.values()]
-    function = ca.Function(f"value{number}", arguments, [ca.densify(value)])
+    function = _function(f"value{number}", arguments, ca.densify(value), {})
     if not len(active_slots):
         return Kernel(template, function, None, active_slots)
 
@@ -68,7 +75,7 @@ def _kernel(template: Expr, active_slots: Indices, number: int) -> Kernel:
     partials[(active_slots - 1).tolist()] = gradient.T
     # To find common subexpressions, CasADi serialises every function that is called, which can take seconds.
     options = {"cse": "call" not in operations}
-    derivative = ca.Function(f"partials{number}", arguments, [partials], options)
+    derivative = _function(f"partials{number}", arguments, partials, options)
     return Kernel(template, function, derivative, active_slots[is_smooth])
 
 

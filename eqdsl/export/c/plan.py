@@ -108,6 +108,17 @@ class Plan:
         if interface:
             self._schedule_start(interface, resets)
 
+    @property
+    def switches_on_time(self) -> Indices:
+        """The origins of the kinks and pulses that follow the time, and no state or input."""
+        assignments = self.system.running.blt.assignments
+        follows_time = self.schedule.changed_by(assignments, np.array([TIME]))
+        follows_others = self.schedule.changed_by(assignments, self.vector[self.vector != TIME])
+        return join(
+            family.origins[follows_time[family.symbols].any(axis=1) & ~follows_others[family.symbols].any(axis=1)]
+            for family in self._levels
+        )
+
     def _lay_out(self, problem: Problem, assignments: list[Family]) -> ProblemSymbols:
         def name(families: Sequence[Family]) -> SymbolIds:
             return self.schedule.name_results(families, assignments)
@@ -149,6 +160,7 @@ class Plan:
         conditions = conditions_of(zero_crossings.moving_checks(system.checks, system.symbols))
         watched = problem.blt.residuals + zero_crossings.differences(problem) + conditions
         found = find_switching(system.symbols, problem.blt.assignments, watched, [system.symbols.der[self.states]])
+        self._levels = found.levels
         margins = zero_crossings.margins(system.checks, system.symbols)
         kinds = (margins, [_without_noise(family) for family in found.kinks], found.pulses, found.phases)
         named = iter(self.schedule.name_results_together([family for kind in kinds for family in kind], assignments))

@@ -10,7 +10,7 @@ from types import ModuleType
 
 import numpy as np
 
-from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.compiler.case import Case
 from eqdsl.export.c.library import Library
 from eqdsl.export.c.text import RUNTIME, integers, reals, runtime
@@ -57,7 +57,17 @@ def write(case: Case, path: Path, settings: Settings, select: Sequence[str] | No
                 entry = zipfile.ZipInfo(file)  # undated, so that the same model gives the same bytes
                 entry.external_attr = READABLE_FILE
                 archive.writestr(entry, data, zipfile.ZIP_DEFLATED)
+    _warn_of_unseen_kinks(library)
     return [path]
+
+
+def _warn_of_unseen_kinks(library: Library) -> None:
+    """An importer's solver takes long steps while the states are at rest, and nothing tells it of these."""
+    origins = library.plan.switches_on_time
+    if len(origins):
+        message = "this changes with time and makes no event, so in Model Exchange the importer may step over it"
+        remedy = "use Co-Simulation, limit the importer's step size, or write the switch as a comparison of time"
+        warn(message, library.contents.symbols.origin(int(origins[0])).span, remedy)
 
 
 def _import_fmpy() -> ModuleType:

@@ -5,11 +5,13 @@
  * Jacobian is not torn: it has a row for each of those unknowns too, which keeps it sparse.
  */
 
-enum { MAX_NEWTON_ITERATIONS = 100 };
+enum { MAX_NEWTON_ITERATIONS = 100, MAX_LEAPS = 6 };
 #define NEWTON_RTOL 1e-10
 #define NEWTON_ATOL 1e-15       /* as a share of the nominal value */
 #define NEWTON_NOISE 1e-7       /* a step this short that does not help is put down to rounding */
 #define MIN_DAMPING 1e-14
+#define CREEPING 1e-2           /* a damping below this makes little headway */
+#define MAX_LEAP 0.1            /* as a share of the tears' size */
 #define GOOD_CONTRACTION 0.05   /* the factors are kept while each step is at most this share of the one before */
 
 typedef enum { NEW_JACOBIAN, EARLIER_JACOBIAN } JacobianAge;
@@ -63,13 +65,23 @@ static int factorize_loops(model_work *w, const Loops *loops)
 }
 
 /* Goes along newton_step as far as makes the next step shorter, which is left in newton_next.
- * Returns the share of the step that was taken, or 0 if none of at least `least` helps. */
-static double damped_move(model_work *w, const Loops *loops, double norm, double least)
+ * Returns the share of the step that was taken, or 0 if none of at least `least` helps.
+ *
+ * At a corner, the slope behind it may be so different that no damping passes the test. So up to *leaps times a
+ * step across is taken all the same, and the next Jacobian is that of the other side. */
+static double damped_move(model_work *w, const Loops *loops, double norm, double least, int *leaps)
 {
-    for (double damping = 1; damping >= least; damping /= damping > 1e-2 ? 2 : 8) {
+    for (double damping = 1; damping >= least; damping /= damping > CREEPING ? 2 : 8) {
         move_tears(w, loops, damping);
         find_newton_step(w, loops, w->newton_next);
-        if (newton_norm(w, loops, w->newton_next) <= (1 - damping / 4) * norm) return damping;
+        double remaining = newton_norm(w, loops, w->newton_next);
+        if (remaining <= (1 - damping / 4) * norm) return damping;
+        int is_flatter = damping == 1 && remaining < norm;
+        int is_steeper = norm < NEWTON_NOISE ? damping < 2 * least && remaining > 4 * norm : damping < CREEPING;
+        if ((is_flatter || is_steeper) && least < 1 && *leaps > 0 && isfinite(remaining) && damping * norm < MAX_LEAP) {
+            --*leaps;
+            return damping;
+        }
     }
     move_tears(w, loops, 0);
     return 0;
@@ -80,6 +92,7 @@ static int solve_loops(model_work *w, const Loops *loops, JacobianAge age)
 {
     if (loops->count == 0) return 1;
     int needs_jacobian = age == NEW_JACOBIAN || w->loop_factors.matrix != loops->matrix->number;
+    int leaps = MAX_LEAPS;
     evaluate(w, loops->before | loops->inside);
     if (!needs_jacobian) find_newton_step(w, loops, w->newton_step);
     for (int iteration = 0; iteration < MAX_NEWTON_ITERATIONS; iteration++) {
@@ -96,7 +109,7 @@ static int solve_loops(model_work *w, const Loops *loops, JacobianAge age)
         double least = MIN_DAMPING;
         if (norm < NEWTON_NOISE) least = 0.2;
         if (!needs_jacobian) least = 1;
-        double damping = isfinite(norm) ? damped_move(w, loops, norm, least) : 0;
+        double damping = isfinite(norm) ? damped_move(w, loops, norm, least, &leaps) : 0;
         if (damping == 0 && needs_jacobian) return norm < NEWTON_NOISE;
         needs_jacobian = damping < 1 || newton_norm(w, loops, w->newton_next) > GOOD_CONTRACTION * norm;
         copy(w->newton_step, w->newton_next, loops->count);

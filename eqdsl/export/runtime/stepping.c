@@ -7,6 +7,7 @@
 #define FIRST_STEP 1e-6      /* as a share of the way to the first stop */
 #define SHORT_OF_KINK 0.999  /* a step is aimed at this share of the way to a kink, */
 #define OVERREACH 1.01       /* and its polynomial is then followed this far */
+#define SPOILED_REACH 0.9    /* a rejected step's polynomial is not trusted to place a kink beyond this */
 #define MAX_TEAR_MOVE 0.1    /* between a tear's prediction and its solution, as a share of its size */
 #define JUMP_TIME 1e-10      /* the share of the run in which a loop jumps to another branch, */
 #define MAX_JUMP_DRIFT 1e-5  /* while the states move at most this share of their size */
@@ -107,9 +108,11 @@ typedef struct {
     int loops_failed;
 } Attempts;
 
-/* The rates are not smooth across a kink, so the step is taken again to just short of it. Returns 0 if not. */
-static int aim_at_kink(const model_work *w, Attempts *attempts)
+/* The rates are not smooth across a kink, so the step is taken again to just short of it.
+ * Returns 0 if that is no use, or if the kink lies beyond the fraction `reach`. */
+static int aim_at_kink(const model_work *w, Attempts *attempts, double reach)
 {
+    if (w->samples[BEFORE].fraction >= reach) return 0;
     double aim = SHORT_OF_KINK * w->samples[BEFORE].fraction * w->h;
     if (attempts->aims == MAX_AIMS || aim < 64 * rounding(w->vector[AT_TIME]) || aim < 1e-9 * w->h) return 0;
     attempts->aims++;
@@ -180,7 +183,7 @@ static StepEnd find_step(model_instance *m, double stop)
             attempts.loops_failed = w->tears_limit = 1;
         }
         if (!(error <= 1)) {
-            int is_kinked = !isnan(error) && find_spoiling_kink(w) && aim_at_kink(w, &attempts);
+            int is_kinked = !isnan(error) && find_spoiling_kink(w) && aim_at_kink(w, &attempts, SPOILED_REACH);
             if (is_kinked) w->next_h = larger(shortened_step(w, error), attempts.aim);
             else reject_step(w, &attempts, error);
             continue;
@@ -193,7 +196,7 @@ static StepEnd find_step(model_instance *m, double stop)
             attempts.rejections++;
             continue;
         }
-        if (has_switch && smooth_end < 1 && kink_switched(w, &w->samples[AFTER]) && aim_at_kink(w, &attempts)) continue;
+        if (has_switch && kink_switched(w, &w->samples[AFTER]) && aim_at_kink(w, &attempts, 1)) continue;
         plan_next_step(w, &attempts, error, is_aimed || is_last);
         if (has_switch) return end_at_switch(w, stop);
         remember_branch(w);

@@ -98,7 +98,7 @@ static int solve_at(model_work *w, double fraction)
 
 static void take_sample(model_work *w, Sample *sample, double fraction)
 {
-    if (GUARDS_NEED_LOOPS || w->careful_steps > 0) {
+    if (GUARDS_NEED_LOOPS || w->careful_steps > 0 || w->is_step_spoiled) {
         solve_at(w, fraction);
     } else {
         interpolate(w, fraction, w->probe);
@@ -307,7 +307,8 @@ static int kink_switched(const model_work *w, const Sample *sample)
     return count_switched(w, sample, FIRST_KINK, FIRST_PULSE) > 0;
 }
 
-/* For a step that failed its error test: whether it ends beyond a kink. If so, BEFORE and AFTER enclose a switch. */
+/* For a step that failed its error test: whether it ends beyond a kink. If so, BEFORE and AFTER enclose a switch.
+ * Such a step's tears are far off, so the loops are solved for these samples. */
 static int find_spoiling_kink(model_work *w)
 {
     if (NKINKS == 0) return 0;
@@ -315,6 +316,10 @@ static int find_spoiling_kink(model_work *w)
     w->samples[BEFORE] = w->samples[STEP_START];
     take_sample(w, &w->samples[AFTER], 1);
     if (!kink_switched(w, &w->samples[AFTER])) return 0;
-    locate_switch(w, ROUGHLY);
-    return 1;
+    w->is_step_spoiled = 1;
+    take_sample(w, &w->samples[AFTER], 1);
+    int is_found = kink_switched(w, &w->samples[AFTER]);
+    if (is_found) locate_switch(w, ROUGHLY);
+    w->is_step_spoiled = 0;
+    return is_found;
 }

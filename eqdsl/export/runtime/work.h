@@ -65,6 +65,7 @@ typedef struct {
     double margin[MODEL_NSWITCHING + 1];    /* below which its changes are put down to rounding */
     int rough_strides[MODEL_NSWITCHING + 1];
     double stride;                          /* the time over which the functions are nearly straight */
+    int is_step_spoiled;
     int was_single_stride;                  /* they were so over the whole of the last search */
 
     /* Events */
