@@ -5,7 +5,7 @@
  * Jacobian is not torn: it has a row for each of those unknowns too, which keeps it sparse.
  */
 
-enum { MAX_NEWTON_ITERATIONS = 100, MAX_LEAPS = 6 };
+enum { MAX_NEWTON_ITERATIONS = 100, MAX_CREEPS = 3, MAX_LEAPS = 6 };
 #define NEWTON_RTOL 1e-10
 #define NEWTON_ATOL 1e-15       /* as a share of the nominal value */
 #define NEWTON_NOISE 1e-7       /* a step this short that does not help is put down to rounding */
@@ -61,25 +61,37 @@ static void find_newton_step(model_work *w, const Loops *loops, double *step)
 static int factorize_loops(model_work *w, const Loops *loops)
 {
     differentiate(w, loops->inside);
+    w->is_linearized = 0;
     return factorize(w, loops->matrix, &w->loop_factors);
 }
+
+typedef struct {
+    int creeps; /* heavily damped steps since the last leap */
+    int leaps;
+} Corners;
 
 /* Goes along newton_step as far as makes the next step shorter, which is left in newton_next.
  * Returns the share of the step that was taken, or 0 if none of at least `least` helps.
  *
- * At a corner, the slope behind it may be so different that no damping passes the test. So up to *leaps times a
+ * At a corner, the slope behind it may be so different that no damping passes the test. So a few times, a
  * step across is taken all the same, and the next Jacobian is that of the other side. */
-static double damped_move(model_work *w, const Loops *loops, double norm, double least, int *leaps)
+static double damped_move(model_work *w, const Loops *loops, double norm, double least, Corners *corners)
 {
     for (double damping = 1; damping >= least; damping /= damping > CREEPING ? 2 : 8) {
         move_tears(w, loops, damping);
         find_newton_step(w, loops, w->newton_next);
         double remaining = newton_norm(w, loops, w->newton_next);
-        if (remaining <= (1 - damping / 4) * norm) return damping;
+        if (remaining <= (1 - damping / 4) * norm) {
+            corners->creeps += damping < CREEPING;
+            return damping;
+        }
         int is_flatter = damping == 1 && remaining < norm;
-        int is_steeper = norm < NEWTON_NOISE ? damping < 2 * least && remaining > 4 * norm : damping < CREEPING;
-        if ((is_flatter || is_steeper) && least < 1 && *leaps > 0 && isfinite(remaining) && damping * norm < MAX_LEAP) {
-            --*leaps;
+        int is_steeper = damping < CREEPING && corners->creeps >= MAX_CREEPS;
+        if (norm < NEWTON_NOISE) is_steeper = damping < 2 * least && remaining > 4 * norm;
+        int may_leap = least < 1 && corners->leaps < MAX_LEAPS && isfinite(remaining) && damping * norm < MAX_LEAP;
+        if (may_leap && (is_flatter || is_steeper)) {
+            corners->creeps = 0;
+            corners->leaps++;
             return damping;
         }
     }
@@ -92,7 +104,7 @@ static int solve_loops(model_work *w, const Loops *loops, JacobianAge age)
 {
     if (loops->count == 0) return 1;
     int needs_jacobian = age == NEW_JACOBIAN || w->loop_factors.matrix != loops->matrix->number;
-    int leaps = MAX_LEAPS;
+    Corners corners = {0, 0};
     evaluate(w, loops->before | loops->inside);
     if (!needs_jacobian) find_newton_step(w, loops, w->newton_step);
     for (int iteration = 0; iteration < MAX_NEWTON_ITERATIONS; iteration++) {
@@ -109,7 +121,7 @@ static int solve_loops(model_work *w, const Loops *loops, JacobianAge age)
         double least = MIN_DAMPING;
         if (norm < NEWTON_NOISE) least = 0.2;
         if (!needs_jacobian) least = 1;
-        double damping = isfinite(norm) ? damped_move(w, loops, norm, least, &leaps) : 0;
+        double damping = isfinite(norm) ? damped_move(w, loops, norm, least, &corners) : 0;
         if (damping == 0 && needs_jacobian) return norm < NEWTON_NOISE;
         needs_jacobian = damping < 1 || newton_norm(w, loops, w->newton_next) > GOOD_CONTRACTION * norm;
         copy(w->newton_step, w->newton_next, loops->count);

@@ -43,9 +43,9 @@ static void give_notice(model_instance *m, Notice notice, int tear)
     model_work *w = &m->work;
     if (w->notices[notice].is_given) return;
     w->notices[notice].is_given = 1;
-    w->notices[notice].time = m->t;
+    w->notices[notice].time = notice == BRANCHES_MEET ? w->meeting_time : m->t;
     w->notices[notice].tear = tear;
-    if (m->warn) m->warn(m->context, m->t, "", texts[notice]);
+    if (m->warn) m->warn(m->context, w->notices[notice].time, "", texts[notice]);
 }
 
 static char *write_text(char *out, const char *text)

@@ -73,6 +73,7 @@ static void linearize(model_work *w)
     evaluate(w, RATES | SWITCHING);
     gather(w->first_rates, w->values, rate_symbols, NVECTOR);
     differentiate(w, RATES);
+    w->is_linearized = 1;
 }
 
 /* The rates and residuals at a point. A careful step solves the loops there first, from the last solution. */
@@ -91,6 +92,7 @@ static int try_step(model_work *w)
 {
     double h = w->h;
     double t = w->vector[AT_TIME];
+    if (!w->is_linearized) linearize(w);
     w->partials[PARTIAL_OF_STATE] = -1 / (GAMMA * h);
     if (!factorize(w, &step_matrix, &w->step_factors)) return 0;
     scatter(w->values, vector_symbols, w->vector, NVECTOR);

@@ -36,13 +36,15 @@ static int follows_branch(model_instance *m)
     if (w->h > larger(RESOLUTION * w->time_scale, 64 * rounding(w->next[AT_TIME]))) return 0;
     search_from(w, STEP_START);
     take_sample(w, &w->samples[TRIAL], 1);
-    if (!kink_switched(w, &w->samples[TRIAL])) give_notice(m, BRANCHES_MEET, tear);
+    w->has_met_branch = !kink_switched(w, &w->samples[TRIAL]);
+    w->meeting_time = m->t;
+    w->meeting_tear = tear;
     return 1;
 }
 
-/* Where a branch ends, looks for another solution a moment later, and makes the way there a straight step.
- * The jump is worth no notice if a kink switches with it, since then the modeller wrote it. */
-static int jump_to_other_branch(model_instance *m, double stop)
+/* Where a loop cannot be followed, looks for a solution a moment later, and makes the way there a straight step.
+ * If the tears jump on the way, their branch has ended; unless a kink switches there, which the modeller wrote. */
+static int step_over_loop(model_instance *m, double stop)
 {
     model_work *w = &m->work;
     w->h = smaller(larger(JUMP_TIME * w->time_scale, 64 * rounding(m->t)), stop - m->t);
@@ -59,12 +61,13 @@ static int jump_to_other_branch(model_instance *m, double stop)
     for (int i = N - 1; i >= NX; i--) {
         if (fabs(w->next[i] - w->vector[i]) > MIN_JUMP * tear_size(w, i)) tear = i - NX;
     }
-    if (tear < 0) return 0;
+    w->has_met_branch = 0;
     remember_branch(w);
     search_from(w, STEP_START);
     evaluate(w, SWITCHING);
     read_sample(w, &w->samples[AFTER], 1);
-    if (!kink_switched(w, &w->samples[AFTER])) give_notice(m, LOOP_JUMPS, tear);
+    int is_written = kink_switched(w, &w->samples[AFTER]) || was_at_kink(w, &w->samples[AFTER]);
+    if (tear >= 0 && !is_written) give_notice(m, LOOP_JUMPS, tear);
     w->end = 1;
     w->next_h = w->h;
     return 1;
@@ -168,7 +171,7 @@ static StepEnd find_step(model_instance *m, double stop)
     for (;;) {
         double free_h = smaller(w->next_h, m->max_step);
         if (free_h < larger(rounding(m->t) / 2, 1e-100)) {
-            if (attempts.loops_failed && jump_to_other_branch(m, stop)) return end_after_switch(w);
+            if (NZ > 0 && step_over_loop(m, stop)) return end_after_switch(w);
             fail(m, attempts.loops_failed ? BRANCH_ENDS : STEP_VANISHES, -1);
             return PLAIN_END;
         }
@@ -215,6 +218,9 @@ static model_status accept_step(model_instance *m, StepEnd end)
     m->t = w->vector[AT_TIME];
     for (int i = NX; i < N; i++) w->peak[i] = larger(fabs(w->vector[i]), w->peak[i]);
     if (w->careful_steps > 0) w->careful_steps--;
+    /* Branches also meet where they end, so this is said only once the run has got clear of the point. */
+    if (w->has_met_branch && m->t - w->meeting_time > RETURN_PROBE * w->time_scale)
+        give_notice(m, BRANCHES_MEET, w->meeting_tear);
     if (refuse_fall(m) || end == EVENT_END || m->t >= m->next_time) return m->status;
     return run_checks(m);
 }

@@ -24,6 +24,7 @@ enum { LEFT, EARLY, LATE, RIGHT, BEFORE, AFTER, TRIAL, STEP_START };
 /* Where a stride is sampled. The gaps are uneven, so that no period fits all of them. */
 #define EARLY_SHARE 0.3542
 #define LATE_SHARE 0.7071
+#define AT_KINK 1e-3
 enum { MAX_MILD_KINKS = 200 }; /* in one step */
 enum { NOISY_STRIDES = 5 }; /* a function that bends in so many of the shortest strides of a step is rounding noise */
 
@@ -305,6 +306,16 @@ static int resolves_pulses(model_work *w, double end)
 static int kink_switched(const model_work *w, const Sample *sample)
 {
     return count_switched(w, sample, FIRST_KINK, FIRST_PULSE) > 0;
+}
+
+/* Whether a kink was at its threshold at the start of the step, beside how far it has moved since. */
+static int was_at_kink(const model_work *w, const Sample *sample)
+{
+    for (int i = FIRST_KINK; i < FIRST_PULSE; i++) {
+        double start = fabs(w->samples[STEP_START].value[i]);
+        if (start < AT_KINK * fabs(sample->value[i] - w->samples[STEP_START].value[i])) return 1;
+    }
+    return 0;
 }
 
 /* For a step that failed its error test: whether it ends beyond a kink. If so, BEFORE and AFTER enclose a switch.

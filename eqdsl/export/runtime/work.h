@@ -37,6 +37,8 @@ typedef struct {
     double newton_point[MODEL_NTEARS + 1], newton_step[MODEL_NTEARS + 1], newton_next[MODEL_NTEARS + 1];
     double guess[MODEL_NTEARS + 1];
     signed char branch[MODEL_NMATRIX + 1];  /* the signs of the determinants on the branch that is followed */
+    int has_met_branch, meeting_tear;       /* the sign of a determinant has turned, and that of which loop */
+    double meeting_time;
     int tears_limit;                        /* whether the last step failed for the tears alone */
     int careful_steps;                      /* still to be taken with the loops solved at every stage */
 
@@ -48,6 +50,7 @@ typedef struct {
     double probe[MODEL_NVECTOR], defect[MODEL_NVECTOR], first_rates[MODEL_NVECTOR];
     double stage[8][MODEL_NVECTOR];
     double polynomial[4][MODEL_NVECTOR];
+    int is_linearized;                      /* the partials are still those at the start of the step */
     double h;                               /* the length of the step */
     double end;                             /* the fraction of it that is used */
     double next_h;                          /* proposed for the next step; 0 before the first */
