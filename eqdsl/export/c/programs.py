@@ -91,7 +91,7 @@ class Schedule:
         for position, family in enumerate(families):
             columns = frozenset(column.tobytes() for column in family.symbols.T)
             groups.setdefault(columns, []).append(position)
-        named = {}
+        named: dict[int, SymbolIds] = {}
         for positions in groups.values():
             first = families[positions[0]]
             exprs = [_over_slots_of(first, families[position]) for position in positions]
