@@ -17,7 +17,7 @@ from eqdsl.flatten.functions.bodies import Arguments, Function
 from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable, scalars
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
-from eqdsl.ir.arena import Variability
+from eqdsl.ir.arena import NUMBER, Variability
 from eqdsl.ir.calculus import dependence, derivatives
 from eqdsl.ir.callees.compiled import slots_below
 from eqdsl.ir.callees.routine import MAX_INLINE_FUNCTION, outline, outline_together
@@ -34,6 +34,8 @@ MIN_BISECTION_TESTS = 12
 
 def results(function: Function, arguments: Arguments, scope: Scope, node: tree.Call) -> list[Term]:
     """The results of one call. `scope` is the function's own, and has no locals yet."""
+    if not function.is_record:
+        arguments = {name: (_as_numbers(term, scope), span) for name, (term, span) in arguments.items()}
     if function.derivative_in:
         return _derivative(function, arguments, scope, node)
     own_results = given_derivatives.own_results(function, arguments, scope)
@@ -58,6 +60,15 @@ def results(function: Function, arguments: Arguments, scope: Scope, node: tree.C
     if trace is None or _needs_its_place(trace, scope, traces):
         return bodies.run(function, arguments, scope, node)
     return apply_trace(trace, inputs.operands(trace), scope, node.span)
+
+
+def _as_numbers(term: Term, scope: Scope) -> Term:
+    """A constant array comes as nodes that carry its unit. A body is not unit-checked, and is faster on numbers."""
+    if isinstance(term, Value) and term.symbolic and term.shape and term.data.size:
+        arena = scope.context.arena
+        if (arena.op[term.data] == NUMBER).all():
+            return Value(arena.number[term.data], term.type)
+    return term
 
 
 def _inputs(function: Function, arguments: Arguments, scope: Scope, varying: frozenset[str] = frozenset()) -> Inputs:

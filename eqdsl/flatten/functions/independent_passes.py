@@ -25,12 +25,12 @@ from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.flow import Execute
 from eqdsl.flatten.state.rows import gather_rows
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import INTEGER, REAL, STRING, Record, Term, Type, Value, spread
+from eqdsl.flatten.values import INTEGER, REAL, STRING, Record, Term, Type, Value, spread, values_in
 from eqdsl.syntax import tree
 
 NEUTRAL = {"add": 0.0, "mul": 1.0, "min": math.inf, "max": -math.inf}
 OPERATION_OF_SIGN = {"+": "add", "-": "add", "*": "mul"}
-MAX_COPIED_SCALARS = 5_000_000  # in the copies of the temporaries
+MAX_COPIED_SCALARS = 5_000_000  # in the copies of locals that the passes need
 
 
 @dataclass
@@ -50,7 +50,11 @@ def run_at_once(loop: tree.For, values: Term, scope: Scope, execute: Execute) ->
     if plan is None:
         return False
     rows = len(scope)
-    inner = scope.repeated(passes)
+    used = [name for name in flow.names_in(loop.body) if name in scope.locals and name not in plan.parts]
+    copied = (value for name in used for value in values_in(scope.locals[name]) if len(value.data) > 1)
+    if passes * sum(value.data.size for value in copied) > MAX_COPIED_SCALARS:
+        return False
+    inner = replace(scope, locals={name: scope.locals[name] for name in used}).repeated(passes)
     inner.locals[loop.iterators[0].name] = values.map(lambda data: spread(data, rows).reshape(-1, *data.shape[2:]))
     places = {name: _places(_value(scope, name), part, inner, rows) for name, part in plan.parts.items()}
     offsets = {name: found for name, found in places.items() if found is not None}
