@@ -7,6 +7,7 @@ from scipy.linalg import expm
 import eqdsl
 from eqdsl import EqdslError, EqdslWarning
 from eqdsl.base.bundled import models_folder
+from eqdsl.studies.fit.least_squares import LeastSquares
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
 CASES = Path(__file__).parents[1] / "cases"
@@ -64,6 +65,23 @@ def test_weights_gaps_and_times_in_any_order(line):
     best, squares, covariance = regression(columns, np.r_[y, 4 * z[1::2]])
     assert [*found.free.values(), found.objective] == pytest.approx([*best, squares], rel=1e-8)
     assert list(found.std_errors.values()) == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-8)
+
+
+def test_a_derivative_of_rounding_error_asks_for_no_vast_step():
+    """y = a t + a b t^2, so b has no derivative while a is zero."""
+    tried = []
+
+    def model(p, _):
+        tried.append(p[1])
+        return p[0] * TIME + p[0] * p[1] * TIME**2
+
+    def jacobian(p):
+        return np.column_stack([TIME + p[1] * TIME**2, p[0] * TIME**2 + 1e-17 * NOISE[0]])
+
+    unbounded = np.full(2, np.inf)
+    best = LeastSquares(model, jacobian, 2 * TIME + 6 * TIME**2, np.zeros(2), (-unbounded, unbounded)).minimise()
+    assert best.parameters == pytest.approx([2, 3])
+    assert np.abs(tried).max() < 100
 
 
 def test_an_array_of_rates_from_zero_where_most_have_no_slope():

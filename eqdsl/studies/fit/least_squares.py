@@ -20,6 +20,7 @@ from eqdsl.studies.fit.uncertainty import SINGULAR, Spectrum
 MAX_ROUNDS = 5  # and one more for each parameter that has no derivative at first
 MAX_EVALUATIONS = 300  # in one round
 NOISE = 1e-7  # of a model's values, as a share of their size
+ROUNDING = 1e-13  # the effect of a parameter, as a share of the largest
 NEGLIGIBLE = 1e-4  # a change in the residuals, as a share of their norm
 LAST_STEP = 1e-3  # in standard errors: from this near, one Gauss-Newton step ends the search
 LINEAR_STEP = 1e-6  # of each parameter: over so short a step the model need not be evaluated
@@ -93,7 +94,10 @@ class LeastSquares:
             # On a bound a derivative may be infinite, like a square root's. The one just inside will do.
             step = 1e-8 * np.where(p == 0, 1, abs(p))
             jacobian = self._jacobian(np.where(p + step < self.upper, p + step, p - step))
-        return Estimate(p, residuals, jacobian)
+        # A derivative that should be zero can come out as rounding error, and would then ask for a vast step.
+        effects = np.linalg.norm(jacobian, axis=0) * np.where(p == 0, 1, abs(p))
+        is_rounding = (p == 0) & (effects < ROUNDING * np.nan_to_num(effects, posinf=0).max())
+        return Estimate(p, residuals, np.where(is_rounding, 0, jacobian))
 
     def allowance(self, estimate: Estimate) -> float:
         """A change in the residuals that is too small to matter."""
