@@ -22,8 +22,6 @@ from eqdsl.structure.problem import Problem
 from eqdsl.structure.sorting.discrete import with_role
 from eqdsl.structure.symbols import Symbols
 
-__all__ = ["NEVER"]
-
 BACKSTOPS = (1e-8, 1e-3)
 SMALLEST_START = 1e-9  # a start value below this says no more about a variable's size
 

@@ -66,7 +66,7 @@ class Diagnosis:
             ahead[self.dae.inputs] += step * values[self.dae.slopes]
             ahead[TIME] += step
             error = self.undefined(ahead, time)
-            if not error and not self.iteration.solve(ahead):
+            if not error and not self._is_solvable(ahead):
                 error = self.iteration.unsolved(ahead, _failure(time))
             error = error or self.undefined(ahead, time)
             if error:
@@ -88,6 +88,12 @@ class Diagnosis:
         return EqdslError(
             f"{_failure(time)}: the solver's steps became too small; {status}", self._rate_span(state), JUMPS
         )
+
+    def _is_solvable(self, values: Values) -> bool:
+        """Near the tears that it has. A solution far away would not be this run's."""
+        if not len(self.dae.tears):
+            return True
+        return self.iteration.newton.solve(values, self.iteration.nominal(values))
 
     def step_limit(self, recent: Trajectory) -> EqdslError:
         states = self.dae.states

@@ -40,7 +40,7 @@ PROGRESS_STEP = 1e-4
 TIGHTENING = 1e-3  # of the hold on a loop's tears, each time that it lands on another branch
 MAX_TIGHTENINGS = 3
 SINGULAR_STEP = 1e-11  # the share of the run within which two branches count as meeting
-NESTED_STEPS = 16  # before the fast stepper is tried again; this doubles each time that it fails at once
+NESTED_STEPS = 32  # before the fast stepper is tried again; this doubles each time that it fails at once
 
 
 class Retry(NamedTuple):
@@ -195,7 +195,7 @@ class Integration:
         if self.consume(piece):
             self._ending = Ending.CHECK
             return True
-        self._count(1 if stepper is not self.fast else len(ends) - 1)
+        self._count(nested.BATCH if stepper is not self.fast else len(ends) - 1)
         if self.progress:
             share = (self.values[TIME] - self.run.times[0]) / self.values[HORIZON]
             self.progress(share // PROGRESS_STEP * PROGRESS_STEP)
@@ -375,7 +375,10 @@ class Integration:
         if self._nested_until:
             self._nested_steps *= 2
         self._nested_until = self.steps + self._nested_steps
-        self.stepper = nested.NestedStepper(run.scales, run.compiled.rates, run.iteration.solve, run.start)
+        stepper = nested.NestedStepper(run.scales, run.compiled.rates, run.iteration, run.start)
+        if run.loops and run.loops.has_costly_calls:
+            stepper.searches_left = 0
+        self.stepper = stepper
         run.is_doubtful = True
 
     def _retire(self, stepper: Stepper) -> None:

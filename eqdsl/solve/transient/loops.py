@@ -41,7 +41,7 @@ class Loops:
             self._by_size = [np.array([self.nonlinear[i] for i in same]) for same in partition(sizes)]
 
     @cached_property
-    def _has_costly_calls(self) -> bool:
+    def has_costly_calls(self) -> bool:
         """As for the properties of a real fluid, whose Jacobian takes milliseconds for each row."""
         families = [*self.dae.problem.between_events, *self.dae.problem.blt.residuals]
         calls = (node for family in families for node in family.expr.nodes() if node.op == "call")
@@ -75,7 +75,7 @@ class Loops:
     def solve(self, rows: Trajectory, scales: Scales) -> Mask:
         """Makes the tears exact, in place. Returns the rows in which that failed; those stay as they were."""
         pending = np.arange(len(rows))
-        if not self.is_small or self._has_costly_calls:
+        if not self.is_small or self.has_costly_calls:
             pending = self._inexact(rows, scales)
         if self.is_small and len(pending):
             inexact = rows.take(pending)

@@ -6,7 +6,7 @@ Jacobian. A network at rest, with dp = m*abs(m) in its pipes, is the usual case.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,11 +18,15 @@ from eqdsl.base.arrays import Values
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
+from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.transient.scales import Scales
 from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Stretch
 
 MAX_STATES = 300  # its Jacobian is dense, and found by differences
 MAX_MISSES = 100  # evaluations at which a loop has no solution
+MAX_FAILED_SEARCHES = 4
+NEAR_ITERATIONS = 12
+BATCH = 8  # steps in a piece
 MAX_HALVINGS = 400  # within one step
 JUMP = 1e-3  # a tear that changes by this share of its size in no time has left its branch
 
@@ -38,11 +42,12 @@ class _Unsolvable(Exception):
 
 
 class NestedStepper(Stepper):
-    def __init__(self, scales: Scales, rates: Kernel, solve: Callable[[Values], bool], template: Trajectory) -> None:
+    def __init__(self, scales: Scales, rates: Kernel, iteration: EventIteration, template: Trajectory) -> None:
         super().__init__(scales.dae, template)
         self.scales = scales
         self.rates = rates
-        self.solve = solve
+        self.iteration = iteration
+        self.searches_left = MAX_FAILED_SEARCHES
         self.jumps: list[Jump] = []
         self._misses = 0
 
@@ -53,28 +58,41 @@ class NestedStepper(Stepper):
         settings = self.scales.settings
         self._stretch = stretch
         self._values = values.copy()
-        if not self.solve(self._values):  # the fast stepper may have left the tears inexact
+        if not self._solve(self._values):  # the fast stepper may have left the tears inexact
             return False
         self._misses = 0
         # SciPy needs at least one state.
         x = np.append(values[self.dae.states], 0)
         atol = np.append(settings.absolute_tolerance * self.scales.states, 1) / 10
+        steps: list[DenseTrajectory] = []
         shared = 0
-        try:
+        batch = BATCH if len(self.dae.states) else 1  # without states, a step is as long as it likes
+        # SciPy raises a ValueError for a Jacobian that is undefined.
+        with suppress(_Unsolvable, ValueError):
             solver = BDF(
                 self._rates, values[TIME], x, stretch.bounds[-1], rtol=max(settings.rtol / 10, 1e-13), atol=atol
             )
-            while solver.status == "running":
-                if solver.step() is not None:
-                    return False
-                if inspect(DenseTrajectory.of_steps(self._nodes(solver.t, solver.dense_output()), DEGREE, shared)):
-                    return False
-                if self._values[TIME] < solver.t:
-                    return False
+            while solver.status == "running" and solver.step() is None:
+                steps.append(DenseTrajectory.of_steps(self._nodes(solver.t, solver.dense_output()), DEGREE, shared))
                 shared = 1
-        except (_Unsolvable, ValueError):  # the second for a Jacobian that is undefined
+                if self._values[TIME] < solver.t:
+                    break
+                if len(steps) == batch:
+                    piece = DenseTrajectory.joined(steps)
+                    steps = []
+                    if inspect(piece):
+                        return False
+        if steps and inspect(DenseTrajectory.joined(steps)):
             return False
-        return True
+        return bool(self._values[TIME] == stretch.bounds[-1])
+
+    def _solve(self, values: Values) -> bool:
+        """A search from other guesses is slow, so it is given up where a loop has no solution at all."""
+        if not self.searches_left:
+            return self.iteration.newton.solve(values, self.scales.tears, NEAR_ITERATIONS)
+        is_solved = self.iteration.solve(values)
+        self.searches_left -= not is_solved
+        return is_solved
 
     def _at(self, time: float, x: Values, near: Values) -> Values | None:
         """The loops start from a solution near by, so that they stay on its branch."""
@@ -83,7 +101,7 @@ class NestedStepper(Stepper):
         values[TIME] = time
         values[self.dae.states] = x[:-1]
         values[self.dae.inputs] = stretch.levels[0] + stretch.slopes[0] * (time - stretch.bounds[0])
-        if np.isfinite(x).all() and self.solve(values):
+        if np.isfinite(x).all() and self._solve(values):
             return values
         self._misses += 1
         if self._misses > MAX_MISSES:
