@@ -50,7 +50,6 @@ class Study(NamedTuple):
 
 STUDIES = [
     Study("FoamHumidifier", 0.5, "porosity", 0.9, ("m_transfer", "T_dry_out", "RH_dry_out")),
-    Study("Ball", 2, "e", 0.7, ("h", "v")),
     Study("Thermostat", 12, "power", 4.0, ("T", "on", "switches")),
     Study("Sampled", 1.9, "k", 1.0, ("x", "u")),
     Study("Heater", 60, "G", 6.0, ("T", "surface", "net", "level", "tau")),

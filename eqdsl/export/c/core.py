@@ -20,7 +20,8 @@ from eqdsl.export.c.text import defines, integers, rows, runtime, string
 from eqdsl.export.contents import place
 from eqdsl.ir.model import Kind
 
-RUNTIME_FILES = (
+# Each uses only those before it. Joined, they are one file of C.
+INTEGRATOR_FILES = (
     "programs.c",
     "messages.c",
     "sparse_lu.c",
@@ -45,7 +46,7 @@ LONGEST_NUMBER = len("-1.23456e-100")
 
 
 class Failure(IntEnum):
-    """Why a run of the C ended. The texts are in runtime/messages.c."""
+    """Why a run of the C ended. The texts are in runtime/integrator/messages.c."""
 
     NO_FAILURE = 0
     FAILED_CHECK = auto()
@@ -111,7 +112,7 @@ class Core:
         return write_equations(list(self.kernels.values()), self.name)
 
     def header(self, jacobian_entries: int = 0) -> str:
-        work = runtime("work.h", self.name, sizes=self._size_macros(self._private_sizes()))
+        work = runtime("integrator/work.h", self.name, sizes=self._size_macros(self._private_sizes()))
         return runtime("model.h", self.name, sizes=self._size_macros(self._public_sizes(jacobian_entries)), work=work)
 
     def source(self, tables: str, files: tuple[str, ...]) -> str:
@@ -119,7 +120,7 @@ class Core:
         parts = [
             f'/* The integrator behind {self.name}.h, with the tables of this model. */\n#include "{self.name}.h"\n',
             "#include <float.h>\n#include <math.h>\n#include <string.h>\n",
-            runtime("tables.h", self.name),
+            runtime("integrator/tables.h", self.name),
             "/* ---- The rules for events, which are those of eqdsl ---- */\n",
             defines(_policy()),
             "/* ---- The tables of this model ---- */\n",
@@ -130,7 +131,8 @@ class Core:
             self._event_tables(),
             self._check_tables(),
             tables,
-            *(runtime(file, self.name) for file in (*RUNTIME_FILES, *files)),
+            *(runtime(f"integrator/{file}", self.name) for file in INTEGRATOR_FILES),
+            *(runtime(file, self.name) for file in files),
         ]
         return "\n".join(parts)
 

@@ -31,7 +31,7 @@ SPARE_ROOM = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """The fields of `Matrix` in runtime/tables.h, and two more."""
+    """The fields of `Matrix` in runtime/integrator/tables.h, and two more."""
 
     block_start: Indices
     column_start: Indices

@@ -42,6 +42,7 @@ def write(case: Case, path: Path, settings: Settings, select: Sequence[str] | No
     token = digest(tables, *sources.values())[:TOKEN_LENGTH]
     parts = [
         runtime("fmi/instance.c", name, tables=f'#define TOKEN "{token}"\n\n{tables}'),
+        runtime("fmi/modes.c", name),
         runtime(f"fmi/fmi{version}.c", name, unsupported=_fmi3_refusals(headers)),
     ]
     sources[f"{name}_fmu.c"] = "\n".join(parts)

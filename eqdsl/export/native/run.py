@@ -44,7 +44,7 @@ SLOTS_PER_CALL = 5_000_000  # steps times the size of the model: about a tenth o
 NUMBERS_PER_CALL = 500_000
 MAX_ROWS_PER_CALL = 2000
 MIN_ROWS_PER_CALL = 8
-NOTICES = (  # a message and a remedy, in the order of runtime/messages.c
+NOTICES = (  # a message and a remedy, in the order of runtime/integrator/messages.c
     (
         "near t = {time:.6g} s the equations for {name} pass a point at which two of their solutions meet",
         "check that the run goes on with the solution that you mean; an explicit equation avoids the choice",
