@@ -206,6 +206,11 @@ def test_an_optimum_on_a_kink():
     assert best.free == pytest.approx({"x": 1, "y": 2}, rel=1e-4)
 
 
+def test_an_optimum_on_a_row_of_a_table():
+    body = "parameter Real u(free = true, min = 0, max = 4) = 0.3, t[:, :] = [0, 0; 1, 0.6; 2, 0.8; 3, 0.7; 4, 0.2];"
+    assert static("-Tables.curve(t, u)", body).free["u"] == pytest.approx(2, rel=1e-4)
+
+
 def test_a_parameter_without_effect_is_named():
     with pytest.warns(EqdslWarning, match="'y' has no effect"):
         static("(x - 1)^2", "parameter Real x(free = true) = 3; parameter Real y(free = true) = 2;")

@@ -23,6 +23,7 @@ from eqdsl.studies.optimize.nlp.stationary import leave_if_no_minimum, off_symme
 
 MAX_ROUNDS = 6  # of IPOPT with new scales
 SMALL_GRADIENT = 1e-3  # of the Lagrangian, scaled, with which a quasi-Newton search need not go on
+KINK_STEP = 1e-5  # as a share of the variable's scale
 BOTH_WAYS = (1, -1)
 STEP_BACK = 0.1  # the share of the way back to the start, from a point where the first round stalled
 
@@ -54,6 +55,13 @@ class Search:
             other = self._with_rescaling(replace(program, is_exact=False), start, earlier)
             if other.is_solved:
                 return other
+        if found.status is Status.STALLED and _is_lowest_on_kink(program, found):
+            return replace(
+                found,
+                status=Status.SOLVED,
+                row_multipliers=np.zeros_like(found.row_multipliers),
+                bound_multipliers=np.zeros_like(found.x),
+            )
         if found.status in (Status.STALLED, Status.INFEASIBLE):
             return self._from_feasible_point(program, found)
         return found
@@ -157,6 +165,14 @@ def _were_tight(program: Program, found: Solution, scaler: _Scaler) -> bool:
     gradient = np.append(1, found.row_multipliers) @ scaler.around.jacobian + found.bound_multipliers
     gradient[program.lower == program.upper] = 0
     return bool((abs(gradient) * fitting.variables < SMALL_GRADIENT * fitting.objective).all())
+
+
+def _is_lowest_on_kink(program: Program, found: Solution) -> bool:
+    """No derivative vanishes on a kink. With one variable, two higher neighbours show a minimum all the same."""
+    if len(found.x) != 1 or not (program.violations(found.values) < 0).all():
+        return False
+    step = KINK_STEP * found.scales.variables
+    return all(program.function(program.clipped(x))[0] > found.objective for x in (found.x - step, found.x + step))
 
 
 def _has_run_away(program: Program, start: Values, x: Values, scales: Scales) -> bool:
