@@ -10,25 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eqdsl.base import limits
-from eqdsl.base.arrays import Mask, SymbolIds, Values, join
-from eqdsl.base.diagnostics import EqdslError, warn
+from eqdsl.base.arrays import SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError
 from eqdsl.compiler.case import Case
 from eqdsl.export.native import simulator_for
-from eqdsl.ir.calculus import gradient, switches
-from eqdsl.ir.expressions import BlockReader, Expr
-from eqdsl.ir.families import Family
 from eqdsl.ir.model import Flag, Variable
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.linearisation import linearise
 from eqdsl.solve.steady.solver import steady
 from eqdsl.structure.sorting.blt import compute
-from eqdsl.structure.symbols import Symbols
+from eqdsl.studies.kinks import warn_of_kinks
 
 Complex = NDArray[np.complex128]
 
-ON_KINK = 1e-9  # a switching function this small, against the size of its terms, is zero
-SIDE_STEP = 1e-7  # of each variable's size, to reach either side of a kink
-SAME_SLOPE = 1e-3
 ROUNDING = 1e-13  # an eigenvalue this small against the largest is zero
 MATRICES_AT_ONCE = 10  # of the size of A, while the eigenvalues are found
 
@@ -82,7 +76,7 @@ def linearize(case: Case, inputs: SymbolIds | None, outputs: SymbolIds | None, r
         point = simulation.history.outputs.at(-1)
         compute(case.compiled.assignments, point)
     matrices = linearise(case, point, inputs, outputs)
-    _warn_of_kinks(case, point[: len(symbols)], inputs)
+    warn_of_kinks(case, point, inputs)
 
     def signals(chosen: SymbolIds) -> list[Signal]:
         return [Signal(symbols.name(each), symbols.variable(each), float(point[each])) for each in chosen.tolist()]
@@ -109,51 +103,6 @@ def _steady_point(case: Case) -> Values:
     except EqdslError as error:
         error.add_remedy("to linearise at the start or at a later time instead, give --stop-time")
         raise
-
-
-def _warn_of_kinks(case: Case, point: Values, inputs: SymbolIds) -> None:
-    """On a kink the slope depends on the side, and no single matrix is right."""
-    symbols = case.compiled.symbols
-    everything = np.arange(len(symbols))
-    sizes = np.fmax(np.abs(point), np.nan_to_num(symbols.nominals(point, everything), nan=1))
-    sizes[~symbols.varies(everything) & ~symbols.mask(inputs)] = 0
-    for family in case.compiled.system.equations:
-        for switch in switches(family.expr):
-            rows = np.flatnonzero(_is_on_kink(family, switch.function, point, sizes))
-            if rows.size:
-                _warn_of_kink(symbols, family.origins[rows[0]])
-                return
-
-
-def _is_on_kink(family: Family, switching_function: Expr, point: Values, sizes: Values) -> Mask:
-    """For each row, whether the function is zero, and the equation's slopes differ on its two sides."""
-    operands = point[family.symbols.T]
-    operand_sizes = sizes[family.symbols.T]
-
-    def read_block(slot: int, size: int) -> Values:
-        return point[family.block(slot, size)]
-
-    normal = _scaled_gradient(switching_function, operands, operand_sizes, read_block)
-    is_zero = np.abs(switching_function.evaluate(operands, read_block)) < ON_KINK * np.abs(normal).sum(axis=0)
-    if not is_zero.any():
-        return is_zero
-    step = SIDE_STEP * operand_sizes * np.sign(normal)
-    above = _scaled_gradient(family.expr, operands + step, operand_sizes, read_block)
-    below = _scaled_gradient(family.expr, operands - step, operand_sizes, read_block)
-    return is_zero & (np.abs(above - below).sum(axis=0) > SAME_SLOPE * (np.abs(above) + np.abs(below)).sum(axis=0))
-
-
-def _scaled_gradient(expr: Expr, operands: Values, sizes: Values, read_block: BlockReader) -> Values:
-    scaled = np.zeros(operands.shape)
-    moving_slots = tuple(slot for slot in expr.slots if sizes[slot].any())
-    for slot, partial in gradient(expr, moving_slots).items():
-        scaled[slot] = partial.evaluate(operands, read_block) * sizes[slot]
-    return np.nan_to_num(scaled)
-
-
-def _warn_of_kink(symbols: Symbols, origin: int) -> None:
-    message = "the operating point lies on a kink of this equation, so the linear model holds on neither side"
-    warn(message, symbols.origin(origin).span, "move the operating point to the side that you need")
 
 
 def modes(A: Values) -> Modes:

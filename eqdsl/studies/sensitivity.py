@@ -26,6 +26,7 @@ from eqdsl.solve.symbolic.trajectory import DISAGREES, trajectory_function
 from eqdsl.solve.transient.simulate import simulate
 from eqdsl.studies import parameters
 from eqdsl.studies.derivatives import evaluate, jacobian, prefers_reverse, silenced
+from eqdsl.studies.kinks import warn_of_kinks
 from eqdsl.studies.runs import precise, warn_if_simultaneous
 
 PEAK_OFFSETS = np.logspace(-10, -4, 13)  # shares of the run, by which to look to both sides of a peak
@@ -70,6 +71,7 @@ def sensitivity(
         state = steady_solver.steady(case)
         results = state.vector[outputs]
         matrix = _matrix(case, symbols, lambda some: steady_function(case, some, outputs, state.unknowns))
+        warn_of_kinks(case, state.unknowns, symbols)
     else:
         over_time = _OverTime(case, precise(case, settings or Settings()), outputs, list(statistics.values()))
         time = float(over_time.simulation.time[-1])
@@ -235,7 +237,9 @@ def _check_finite(found: Derivatives) -> None:
     finite = np.isfinite(found.matrix)
     names = [found.wrt[column] for column in np.flatnonzero(~finite.all(axis=0))]
     message = f"the derivative with respect to {listing(names)} is not finite here"
-    remedy = "look for a square root or power of something that is zero, or a singular steady state"
+    remedy = (
+        "look for a root or power of zero, a singular steady state, or an iteration without a derivative annotation"
+    )
     if not finite.any():
         raise EqdslError(message, found.flat.span, remedy)
     if names:

@@ -10,7 +10,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.base.diagnostics import EqdslError, Span, issue_warning, listing, warn
-from eqdsl.base.units import convert
+from eqdsl.base.units import convert, format_dimension, parse_unit
 from eqdsl.io.tables.cells import is_missing, is_value, read_number
 from eqdsl.io.tables.header import Layout, find_layout, is_comment, is_text
 from eqdsl.io.tables.reading import open_file, table_from_file
@@ -28,6 +28,8 @@ class MatrixFile(NamedTuple):
     span: Callable[[int, int], Span | None]  # of the entry at a row and a column, counted from 0
     is_map: bool = False  # its first row is a header of numbers, and its corner a label
     has_names: bool = False  # it stood below a header of names
+    # The SI unit of each column, or "" if the file gives none. For a map: of its two arguments, and of its values.
+    units: tuple[str, ...] = ()
 
 
 def read_matrix(path: str) -> MatrixFile:
@@ -93,7 +95,8 @@ def _below_names(table: Table) -> MatrixFile:
     if notes:
         message = f"these columns hold no numbers, and were left out: {listing([column.name for column in notes])}"
         warn(message, notes[0].span, "delete them; the other columns are counted without them")
-    return MatrixFile(numbers, lambda row, _: table.row_span(row), has_names=True)
+    units = tuple(_si_unit(column.unit) for column in columns)
+    return MatrixFile(numbers, lambda row, _: table.row_span(row), has_names=True, units=units)
 
 
 def _holds_no_number(column: Column) -> bool:
@@ -105,6 +108,10 @@ def _in_si(values: Values, unit: str, span: Span | None) -> Values:
         return np.asarray(convert(values, unit, ""))
     except ValueError as error:
         raise EqdslError(str(error), span, "correct the unit") from None
+
+
+def _si_unit(unit: str) -> str:
+    return format_dimension(parse_unit(unit).dimension) if unit else ""
 
 
 # With a header of numbers
@@ -136,7 +143,9 @@ def _with_numeric_header(rows: list[Row], delimiter: str) -> MatrixFile:
     first_row = _column(ValueReader(cells, delimiter, evidence=rows), 0, units.first_row)
     reader = ValueReader(body, delimiter, evidence=rows)
     columns = [_column(reader, index, units.values if index else units.first_column) for index in range(width)]
-    return MatrixFile(np.vstack([np.append(0.0, first_row), np.column_stack(columns)]), span, is_map=True)
+    numbers = np.vstack([np.append(0.0, first_row), np.column_stack(columns)])
+    si_units = tuple(map(_si_unit, (units.first_column, units.first_row, units.values)))
+    return MatrixFile(numbers, span, is_map=True, units=si_units)
 
 
 def _column(reader: ValueReader, index: int, unit: str) -> Values:

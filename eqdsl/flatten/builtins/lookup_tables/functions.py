@@ -12,8 +12,9 @@ from eqdsl.flatten.builtins.lookup_tables.interpolation import Table
 from eqdsl.flatten.builtins.lookup_tables.numbers import Numbers
 from eqdsl.flatten.builtins.lookup_tables.slopes import Method
 from eqdsl.flatten.instances import static, table_files
+from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.values import FALSE, INTEGER, REAL, Value, constant, numeric, plain, same_shape, uniform
-from eqdsl.ir.model import OriginRole
+from eqdsl.ir.model import Origin, OriginRole
 from eqdsl.syntax import tree
 
 DEFAULT_COLUMN = constant(2, INTEGER)
@@ -48,7 +49,8 @@ def _curve(call: ExternalCall) -> list[Value]:
     grids.check_columns(matrix, columns)
     grids.check_curve(matrix, call.scope)
     table = Table(matrix, lambda entries: grids.curve(entries, columns), _method(call))
-    return _look_up(table, points(call, "u"), call)
+    units = [_file_unit(matrix, 0), _file_unit(matrix, int(columns.flat[0]) - 1) if np.ptp(columns) == 0 else ""]
+    return _look_up(table, ["u"], units, call)
 
 
 def _map(call: ExternalCall) -> list[Value]:
@@ -59,7 +61,8 @@ def _map(call: ExternalCall) -> list[Value]:
         message = f"a map needs at least 3 rows and 3 columns, but '{matrix.name}' has size {list(matrix.shape)}"
         raise matrix.error(message, MAP_LAYOUT)
     grids.check_surface(matrix, call.scope)
-    return _look_up(Table(matrix, grids.surface, _method(call)), points(call, "u1", "u2"), call)
+    units = [_file_unit(matrix, index) for index in range(3)]
+    return _look_up(Table(matrix, grids.surface, _method(call)), ["u1", "u2"], units, call)
 
 
 def _matrix(call: ExternalCall) -> Matrix:
@@ -73,9 +76,24 @@ def _method(call: ExternalCall) -> Method:
     return Method.MONOTONE if call.whole_number("smooth", default=FALSE) else Method.LINEAR
 
 
-def _look_up(table: Table, at: list[Numbers], call: ExternalCall) -> list[Value]:
+def _file_unit(matrix: Matrix, index: int) -> str:
+    return matrix.file.units[index] if matrix.file and matrix.file.units else ""
+
+
+def _look_up(table: Table, names: list[str], units: list[str], call: ExternalCall) -> list[Value]:
+    """`units` has one for each argument, and then the result's. They are checked, since the file's became SI."""
+    context = call.scope.context
+    at = points(call, *names)
+    for name, point, unit in zip(names, at, units, strict=False):
+        if unit and point.value.symbolic and point.value.data.size:
+            given = point.value._replace(data=point.value.data.ravel()[:1])
+            compared = context.algebra.pair(context.algebra.with_unit(given, unit), given, call.span)
+            context.output.emit(Category.UNITS, compared, Origin(call.span, OriginRole.ARGUMENT, name))
     table.check_range(at, OriginRole.WARNING, GOES_ON, call.scope, call.span)
-    return [table.value(at).value]
+    result = table.value(at).value
+    if units[-1] and result.symbolic:
+        result = context.algebra.with_unit(result, units[-1])
+    return [result]
 
 
 TABLE_FUNCTIONS: dict[str, Implementation] = {"Tables.read": _read, "Tables.curve": _curve, "Tables.map": _map}
