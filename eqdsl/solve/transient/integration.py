@@ -22,7 +22,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.log import logger
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.solve.transient.outcome import Consume, Ending, Outcome, Progress
+from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, Progress
 from eqdsl.solve.transient.run import Run
 from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
@@ -112,6 +112,7 @@ class Integration:
         self._tightenings = np.zeros(len(self.dae.tears), int)
         self._singular_point: tuple[float, Indices] | None = None  # its time, and the positions of its tears
         self._last_corner: tuple[float, Indices] | None = None  # at which a step landed on another branch
+        self._jumps: list[EventRecord] = []
         self._is_loosened = False
         self._nested_steps = NESTED_STEPS
         self._nested_until = 0  # the count of steps at which the fast stepper takes over again
@@ -131,14 +132,14 @@ class Integration:
         if self._ending in (Ending.COMPLETE, Ending.CHECK):
             self.consume(DenseTrajectory.of_steps(self.run.instant(self.values), 1))
         self.run.evidence.steps = self.steps
-        self._retire(self.fast)
-        self._retire(self.stepper)
+        if isinstance(self.fast, RosenbrockStepper):
+            self.run.evidence.bent_steps = self.fast.bent_steps
         if self._ending is Ending.STUCK:
             self._forget_singular_point(self.values[TIME])
         self._warn_of_singular_point()
         logger.info("%s took %d steps, with %d events", self.run.solver, self.steps, len(self.events.records))
         assert self._ending is not None
-        return Outcome(self._ending, self.events.records, error)
+        return Outcome(self._ending, self.events.records, error, jumps=self._jumps)
 
     def _advance(self) -> None:
         """One round."""
@@ -192,6 +193,9 @@ class Integration:
                 stepper.batch = MIN_BATCH
         self.values[self.dae.stored] = piece.nodes.table[-1]
         self.values[TIME] = piece.nodes.time[-1]
+        if isinstance(stepper, nested.NestedStepper):
+            self._note_jumps([jump for jump in stepper.jumps if jump.after[TIME] <= self.values[TIME]])
+            stepper.jumps = []
         if self.consume(piece):
             self._ending = Ending.CHECK
             return True
@@ -200,7 +204,6 @@ class Integration:
             share = (self.values[TIME] - self.run.times[0]) / self.values[HORIZON]
             self.progress(share // PROGRESS_STEP * PROGRESS_STEP)
         if stepper is not self.fast and self.steps >= self._nested_until:
-            self._retire(stepper)
             self.stepper = self.fast
             self.scanner.signs = None
         return self._finding is not None or self._ending is not None or self.stepper is not stepper
@@ -381,20 +384,15 @@ class Integration:
         self.stepper = stepper
         run.is_doubtful = True
 
-    def _retire(self, stepper: Stepper) -> None:
-        """Takes over what a stepper has noticed."""
-        if isinstance(stepper, RosenbrockStepper):
-            self.run.evidence.bent_steps = stepper.bent_steps
-        if isinstance(stepper, nested.NestedStepper):
-            self._warn_of_jumps(stepper.jumps)
-            stepper.jumps = []
-
-    def _warn_of_jumps(self, jumps: list[nested.Jump]) -> None:
-        """Unless a condition in the loop changes there: then the modeller wrote the jump."""
+    def _note_jumps(self, jumps: list[nested.Jump]) -> None:
+        """Keeps both sides of each, and warns. If a condition in the loop changes there, the modeller meant it."""
+        if not jumps:
+            return
         run = self.run
         problem = self.dae.problem
         conditions = jumps_in(run.symbols, problem.between_events, problem.blt.residuals, [])
         for before, after, tear in jumps:
+            self._jumps.append(EventRecord(after[TIME], before[run.stored], after[run.stored], np.empty(0, int)))
             self._forget_singular_point(after[TIME])
             levels = run.instant(before).then(run.instant(after)).residuals(conditions)
             is_derivative = run.symbols.role[tear] == Role.DER  # which may jump at any kink
