@@ -31,6 +31,8 @@ FEW_FUNCTIONS = 64  # up to so many, a sample costs less than a round, so a gap 
 MANY_PARTS = 8
 MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with more is rounding noise
 MAX_SEPARATORS = 8  # in one gap and round
+MANY_WINDOWS = 1000
+STILL = 1e-6  # of a function's size
 MAX_ADDED = 200  # samples for each of the first gaps, on average
 ROUNDING_PROBES = -0.777e-11 * np.arange(3, 14)  # shares of the run before the last sample
 EPSILON = float(np.finfo(float).eps)
@@ -210,17 +212,36 @@ def resolve(dense: DenseTrajectory, functions: Functions, noise: Values) -> Iter
     """Samples for one window of the piece after another. Each window begins with the last sample of the one before."""
     remaining = dense.nodes.take(slice(dense.start, None))
     budget = FIRST_WINDOW
+    follows_phases = True
     while True:
         with np.errstate(all="ignore"):
             samples = Samples(dense, functions, remaining, noise)
-            is_whole = _follow_phases(samples, budget + len(remaining))
+            is_whole = not follows_phases or _follow_phases(samples, budget + len(remaining))
             _follow_levels(samples)
         yield samples
         if is_whole:
             return
+        follows_phases = not _has_died_out(samples, remaining.time[-1])
         later = remaining.time > samples.time[-1]
         remaining = samples.row(len(samples) - 1).then(remaining.take(later))
         budget = min(4 * budget, max(FIRST_WINDOW, MAX_WINDOW_NUMBERS // samples.values.shape[1]))
+
+
+def _has_died_out(samples: Samples, end: float) -> bool:
+    """Whether a great many cycles are left, and the last ones moved nothing, as after a damped sine has decayed."""
+    recent = slice(-FIRST_WINDOW // 2, None)
+    time = samples.time[recent]
+    if end - time[-1] < MANY_WINDOWS * (time[-1] - time[0]):
+        return False
+    functions = samples.functions
+    first_phase = functions.guards + functions.levels
+    values = samples.values[recent]
+    # A chord through the ends takes out what changes slowly.
+    chords = values[0] + np.outer((time - time[0]) / (time[-1] - time[0]), values[-1] - values[0])
+    with np.errstate(all="ignore"):
+        moves = np.abs(values - chords).max(axis=0) > samples.floor + STILL * np.abs(values).max(axis=0)
+    moves[first_phase : first_phase + functions.phases] = False
+    return not moves.any()
 
 
 def _follow_phases(samples: Samples, budget: int) -> bool:

@@ -149,6 +149,11 @@ def test_rounding_noise_in_a_kink_is_not_followed():
     assert model.simulate(1)["max(r)"] < 1e-13
 
 
+def test_the_cycles_of_a_sine_that_has_decayed_are_not_followed():
+    model = load(TOTAL + "Real u = exp(-1e8*time)*sin(1e9*time);", "der(total) = if u > 2 then 0 else 1;")
+    assert model.simulate(1)["total"][-1] == pytest.approx(1)
+
+
 def test_a_branch_that_ends_is_reported():
     with pytest.warns(EqdslWarning, match=r"the solution for 'y' ends at t = 1\.3849"):
         result = load("Real y(start = -1.5);", "y^3 - y = time - 1;").simulate(2)
