@@ -36,10 +36,19 @@ LOWEST_SATURATION_PRESSURE = 10
 
 def evaluator(package, calls, start, **options):
     """A function from rows of the parameters in `start` to the values of the calls, and their Jacobians."""
-    parameters = "".join(f"parameter Real {name} = {float(value)!r};" for name, value in start.items())
-    variables = "".join(f"Real y{index} = Medium.{call};" for index, call in enumerate(calls))
-    model = eqdsl.loads(f"model Calls package Medium = {package}; {parameters} {variables} end Calls;", **options)
-    function = model.steady_function(list(start), [f"y{index}" for index in range(len(calls))])
+    names = ", ".join(start)
+    parameters = ", ".join(f"{name} = {float(value)!r}" for name, value in start.items())
+    # Inside one function, the calls share their flashes.
+    text = f"""
+    model Calls
+      function properties
+        input Real {names};
+        output Real y[:] = {{{", ".join(f"{package}.{call}" for call in calls)}}};
+      end properties;
+      parameter Real {parameters};
+      Real y[:] = properties({names});
+    end Calls;"""
+    function = eqdsl.loads(text, **options).steady_function(list(start), [f"y[{i + 1}]" for i in range(len(calls))])
     point = casadi.MX.sym("point", len(start))
     values = function(point)
     jacobian = casadi.jtimes(values, point, casadi.DM.eye(len(start)))

@@ -87,6 +87,7 @@ def test_each_function_warns_outside_its_range_with_the_state_and_the_range():
         "Nitrogen.temperature_ps(5e8, 2000*k)": "p = 5e+08 Pa and s = 2000 J/(kg.K), where T is about",
         "Nitrogen.temperature_ph(1e5, -3e5*k)": "p = 100000 Pa and h = -300000 J/kg, where T is about",
         "Nitrogen.saturationPressure(130*k)": "no saturation at T = 130 K, only from 63.151 to 126.192 K",
+        "Nitrogen.density_pT(Fluids.Nitrogen.saturationPressure(90*k), 90*k)": "T = 90 K is on its saturation line",
         "Nitrogen.dewEnthalpy_p(4e6*k)": "no saturation at p = 4e+06 Pa",
         "Nitrogen.velocityOfSound_dT(100, 80*k)": "d = 100 kg/m3 and T = 80 K is wet",
         "Nitrogen.dynamicViscosity_dT(1, 1500*k)": "T = 1500 K is outside its range: up to 1000 K",
