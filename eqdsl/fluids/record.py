@@ -75,5 +75,5 @@ def _own_name(coolprop: Any, name: str) -> str:
     by_alias.update({fluid.casefold(): fluid for fluid in fluids})
     if name.casefold() in by_alias:
         return by_alias[name.casefold()]
-    remedy = suggest(name, [*fluids, *by_alias]) or f"its fluids are {', '.join(fluids)}"
+    remedy = suggest(name, fluids) or suggest(name, by_alias) or f"its fluids are {', '.join(fluids)}"
     raise EqdslError(f"CoolProp has no pure fluid '{name}'", None, remedy)

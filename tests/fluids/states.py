@@ -34,8 +34,8 @@ FUNCTIONS = {
 LOWEST_SATURATION_PRESSURE = 10
 
 
-def evaluator(package, calls, start, **options):
-    """A function from rows of the parameters in `start` to the values of the calls, and their Jacobians."""
+def casadi_function(package, calls, start, **options):
+    """From the parameters in `start` to the values of the calls."""
     names = ", ".join(start)
     parameters = ", ".join(f"{name} = {float(value)!r}" for name, value in start.items())
     # Inside one function, the calls share their flashes.
@@ -48,7 +48,12 @@ def evaluator(package, calls, start, **options):
       parameter Real {parameters};
       Real y[:] = properties({names});
     end Calls;"""
-    function = eqdsl.loads(text, **options).steady_function(list(start), [f"y[{i + 1}]" for i in range(len(calls))])
+    return eqdsl.loads(text, **options).steady_function(list(start), [f"y[{i + 1}]" for i in range(len(calls))])
+
+
+def evaluator(package, calls, start, **options):
+    """A function from rows of the parameters in `start` to the values of the calls, and their Jacobians."""
+    function = casadi_function(package, calls, start, **options)
     point = casadi.MX.sym("point", len(start))
     values = function(point)
     jacobian = casadi.jtimes(values, point, casadi.DM.eye(len(start)))

@@ -35,7 +35,7 @@ def test_a_written_fluid_agrees_with_coolprop(name, command, tmp_path):
 
 def test_without_a_file_it_prints_a_package_named_after_the_fluid(command):
     assert "package R1234zeE " in command("fluid", "R1234ze(E)").out
-    assert "package Fluid1Butene " in command("fluid", "1-butene").out
+    assert "package Fluid1Butene " in command("fluid", "1-Butene").out
 
 
 @pytest.mark.parametrize("file", ["my-fluid.eqm", "model.eqm"])

@@ -1,9 +1,19 @@
 """The fluids of the library against CoolProp, and what they do outside their ranges."""
 
+import casadi
 import numpy as np
 import pytest
 from CoolProp.CoolProp import PropsSI
-from fluids.states import LIBRARY_FLUIDS, evaluator, log_uniform, reference, worst_errors
+from fluids.states import (
+    FUNCTIONS,
+    INPUTS,
+    LIBRARY_FLUIDS,
+    casadi_function,
+    evaluator,
+    log_uniform,
+    reference,
+    worst_errors,
+)
 from pytest import approx
 
 import eqdsl
@@ -69,6 +79,27 @@ def test_water_with_glycol(package, code):
     values, jacobians = evaluator(f"Fluids.{package}", calls, {"T": 300, "x": 0.3})(rows)
     assert values[:, :-1] == approx(np.array(expected), rel=1e-6)
     assert jacobians[:, -1, 0] == approx(values[:, 1], rel=1e-12), "the slope of the enthalpy is the heat capacity"
+
+
+def test_reverse_mode_and_second_derivatives_in_every_phase():
+    """An optimiser needs both, and a branch that is not taken must not spoil them."""
+    fluid = reference("CarbonDioxide")
+    states = [fluid.at(p, T) for p, T in [(1e5, 300), (2e6, 300), (5e6, 250), (2e7, 280), (1e7, 350)]]
+    states.append(fluid.wet(0.3, 270))
+    calls = [f"{function}({function[-2]}, {function[-1]})" for function in FUNCTIONS]
+    function = casadi_function("Fluids.CarbonDioxide", calls, {key: states[0][key] for key in INPUTS})
+    point = casadi.MX.sym("point", len(INPUTS))
+    total = casadi.sum1(function(point))
+    hessian, gradient = casadi.hessian(total, point)
+    forward = casadi.jtimes(total, point, casadi.DM.eye(len(INPUTS)))
+    derivatives = casadi.Function("derivatives", [point], [gradient, forward.T, hessian])
+    for state in states:
+        at = np.array([state[key] for key in INPUTS]) * [1.001, 1, 1, 1, 1]  # off the saturation line, for (p, T)
+        by_reverse, by_forward, second = (value.full() for value in derivatives(at))
+        assert by_reverse == approx(by_forward, rel=1e-9)
+        step = 1e-6 * at
+        change = (derivatives(at + step)[1] - derivatives(at - step)[1]).full().ravel() / 2
+        assert second @ step == approx(change, rel=1e-4)
 
 
 def test_the_critical_point_itself():
