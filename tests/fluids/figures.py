@@ -24,8 +24,8 @@ def tank():
         temperatures.plot(result.time, result[name] - CELSIUS, label=label)
     temperatures.plot(times, gas - CELSIUS, **CHECK)
     temperatures.axhline(85, color="grey", linestyle=":")
-    temperatures.set(xlabel="time [s]", ylabel="temperature [°C]")
-    temperatures.legend(fontsize="small")
+    temperatures.set(xlabel="time [s]", ylabel="temperature [°C]", ylim=(0, 90))
+    temperatures.legend(fontsize="small", loc="lower right", ncols=2)
     pressures.plot(result.time, result["dispenser.p"] / 1e5, label="dispenser")
     pressures.plot(result.time, result["p"] / 1e5, label="tank")
     pressures.set(xlabel="time [s]", ylabel="pressure [bar]")
@@ -46,7 +46,7 @@ def heat_pump():
     condenser.set(xlabel="heat passed in the best condenser [kW]", ylabel="temperature [°C]")
     condenser.legend(fontsize="small")
     sources = np.linspace(-20, 20, 9)
-    for label, design in [("best", BEST_CYCLE), ("default", {})]:
+    for label, design in [("best for 0 °C", BEST_CYCLE), ("default", {})]:
         cops = [model.steady(parameters={**design, "T_source": T + CELSIUS})["COP"] for T in sources]
         sweep.plot(sources, cops, label=label)
     sweep.plot(sources, [independent.heat_pump(T + CELSIUS)["COP"] for T in sources], **CHECK)
