@@ -21,6 +21,8 @@ from eqdsl.solve.transient.scales import Scales
 MAX_DENSE_TEARS = 40  # up to so many, all times are treated at once with dense matrices
 MAX_NUMBERS = 1_000_000  # in those matrices
 MAX_ITERATIONS = 6
+NEAR_ITERATIONS = 12
+MAX_SEARCHES = 5  # from other guesses, which is slow; rounding can keep a stiff loop from converging in every row
 INEXACT = 3  # relative tolerances
 SINGULAR = 1e-10  # a determinant below this, with the rows scaled to 1, has no sign
 
@@ -83,9 +85,15 @@ class Loops:
             rows.table[pending] = inexact.table
             pending = pending[unsolved]
         failed = np.zeros(len(rows), bool)
+        searches = 0
         for row in pending.tolist():
             values = rows.at(row)
-            if self.iteration.solve(values):
+            is_solved = self.iteration.newton.solve(values, scales.tears, NEAR_ITERATIONS)
+            if not is_solved and searches < MAX_SEARCHES:
+                searches += 1
+                values = rows.at(row)
+                is_solved = self.iteration.solve(values)
+            if is_solved:
                 rows.table[row, self.dae.tear_columns] = values[self.dae.tears]
             else:
                 failed[row] = True

@@ -20,11 +20,10 @@ from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
 from eqdsl.solve.transient.events import Events
-from eqdsl.solve.transient.loops import Loops
+from eqdsl.solve.transient.loops import NEAR_ITERATIONS, Loops
 from eqdsl.solve.transient.scales import Scales
 
 LARGE = 300  # states, from which on SUNDIALS is faster
-NEAR_ITERATIONS = 12
 
 
 @dataclass(eq=False)

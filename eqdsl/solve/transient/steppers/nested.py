@@ -19,13 +19,13 @@ from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
+from eqdsl.solve.transient.loops import NEAR_ITERATIONS
 from eqdsl.solve.transient.scales import Scales
 from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Stretch
 
 MAX_STATES = 300  # its Jacobian is dense, and found by differences
 MAX_MISSES = 100  # evaluations at which a loop has no solution
 MAX_FAILED_SEARCHES = 4
-NEAR_ITERATIONS = 12
 BATCH = 8  # steps in a piece
 MAX_HALVINGS = 400  # within one step
 JUMP = 1e-3  # a tear that changes by this share of its size in no time has left its branch
