@@ -383,6 +383,7 @@ class Integration:
             stepper.searches_left = 0
         self.stepper = stepper
         run.is_doubtful = True
+        run.evidence.needed_slow_stepper = True
 
     def _note_jumps(self, jumps: list[nested.Jump]) -> None:
         """Keeps both sides of each, and warns. If a condition in the loop changes there, the modeller meant it."""

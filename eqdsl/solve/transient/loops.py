@@ -22,7 +22,8 @@ MAX_DENSE_TEARS = 40  # up to so many, all times are treated at once with dense 
 MAX_NUMBERS = 1_000_000  # in those matrices
 MAX_ITERATIONS = 6
 NEAR_ITERATIONS = 12
-MAX_SEARCHES = 5  # from other guesses, which is slow; rounding can keep a stiff loop from converging in every row
+MAX_SEARCHES = 2  # from other guesses, which is slow
+MAX_FAILURES = 50  # then rounding keeps the loops from converging, and the integrator's tears are the best there are
 INEXACT = 3  # relative tolerances
 SINGULAR = 1e-10  # a determinant below this, with the rows scaled to 1, has no sign
 
@@ -97,6 +98,9 @@ class Loops:
                 rows.table[row, self.dae.tear_columns] = values[self.dae.tears]
             else:
                 failed[row] = True
+                if failed.sum() == MAX_FAILURES:
+                    failed[pending[pending > row]] = True
+                    break
         return failed
 
     def _inexact(self, rows: Trajectory, scales: Scales) -> Indices:

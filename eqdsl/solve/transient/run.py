@@ -33,6 +33,7 @@ class Evidence:
     is_complete: bool = False
     error: EqdslError | None = None  # that the integration ended with
     events: int = 0
+    needed_slow_stepper: bool = False
     steps: int = 0  # if they were observed
     missed_steps: int = 0  # steps that went over something, and were taken again
     bent_steps: int = 0  # steps whose ends were right, but not their polynomials

@@ -117,6 +117,8 @@ class Simulator:
         self._integrate(progress)
         if self.outcome.ending is Ending.INTERRUPTED or not run.scales.may_shrink(self._peaks):
             return
+        if run.evidence.needed_slow_stepper:  # at a tighter tolerance it would need that all the way
+            return
         sizes = run.scales.states
         is_small = run.scales.shrink_to(self._peaks)
         if not is_small.any():
