@@ -109,6 +109,8 @@ class NestedStepper(Stepper):
         return None
 
     def _rates(self, time: float, x: Values) -> Values:
+        if not len(self.dae.states):
+            return np.zeros(1)
         values = self._at(time, x, self._values)
         if values is None:
             return np.full(len(x), np.nan)
