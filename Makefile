@@ -8,8 +8,9 @@ BIN = $(VENV)/bin
 demo: $(VENV)/.has-core
 	$(BIN)/eqdsl optimize models/humidifier/SmallestShell.eqm --plot demo.png
 
+# Many tests start eqdsl anew, so they keep its bytecode.
 test: $(VENV)/.has-test
-	$(BIN)/pytest -q --numprocesses $(JOBS) --maxprocesses 8
+	PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q --numprocesses $(JOBS) --maxprocesses 8
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

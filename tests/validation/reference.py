@@ -19,6 +19,7 @@ Every model can use these packages by name, as in `Thermal.Capacitor wall(C = 38
 Give a component its parameters and inputs as modifiers; an input may be any expression, and may vary in time.
 A flow is positive into the component. [Validation](validation.md#properties) compares the properties with
 reference data, and says [how each source was checked](validation.md#sources).
+[Fluids](fluids.md) has the real fluids and their components.
 """
 ROLES = ("constant", "parameter", "input", "output", "flow", "stream")
 

@@ -34,6 +34,9 @@ from eqdsl.syntax import tree
 def _extreme(op: str, call: Call) -> Value:
     """min or max: of two values, or of all elements of one array."""
     values = [call.value(index) for index in range(len(call.nodes))]
+    if len(values) == 1 and not values[0].shape:
+        remedy = f"{op}(x) over a run is a result, for --select and --of; in a design, bound x by a free parameter"
+        raise call.error(f"in a model, {op} needs an array or two values, not {describe(values[0])}", remedy)
     if len(values) == 1:
         return _reduced(op, values[0], call)
     same_shape([value for value in values if value.shape], "the arguments", call.span)
