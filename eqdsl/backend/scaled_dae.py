@@ -152,6 +152,13 @@ class ScaledDae:
         downstream(self.problem.between_events, timed, self.symbols.mask())
         return np.asarray(timed[self.rates] & self._depends_on_solution[self.rates])
 
+    @cached_property
+    def has_costly_calls(self) -> bool:
+        """As for the properties of a real fluid, which take milliseconds at each time."""
+        families = [*self.problem.between_events, *self.problem.blt.residuals]
+        calls = (node for family in families for node in family.expr.nodes() if node.op == "call")
+        return any(node.value.callee.skippable() for node in calls)
+
     def tolerance_share(self, solver: str, rtol: float, tested: int) -> float:
         """The solvers test the root mean square of `tested` errors. This factor on their tolerances undoes that.
 

@@ -27,6 +27,7 @@ from eqdsl.results.trajectory import Trajectory
 FIRST_WINDOW = 256  # samples for the phases; later windows have more, so that an early event wastes little
 MAX_WINDOW_NUMBERS = 2_000_000
 MAX_ROUNDS = 60
+COSTLY_ROUNDS = 3  # in a model that calls large functions
 FEW_FUNCTIONS = 64  # up to so many, a sample costs less than a round, so a gap is split into many parts
 MANY_PARTS = 8
 MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with more is rounding noise
@@ -273,12 +274,16 @@ def _follow_levels(samples: Samples) -> None:
     functions = samples.functions
     watched = slice(functions.guards + functions.levels)
     samples.refresh()
-    for _ in range(functions.rounds if watched.stop else 0):
+    if not watched.stop:
+        return
+    for done in range(functions.rounds + 1):
         if functions.guards:
             positions, guards = samples.fresh_values(slice(functions.guards))
             due = positions[(guards < 0).any(axis=1) & (positions > 0)]
             if len(due):
                 samples.keep(int(due[0]) + 1)
+        if done == functions.rounds:
+            break
         gaps = samples.fresh_gaps(watched)
         times = np.append(_where_levels_dip(samples, gaps), _between_zeros(samples, gaps))
         if not len(times) or samples.is_full:

@@ -24,7 +24,7 @@ from eqdsl.ir.expressions import slot
 from eqdsl.ir.families import Family, count, select_rows
 from eqdsl.ir.model import HORIZON, Kind
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.results.sampling import MAX_ROUNDS, Functions, Samples, resolve
+from eqdsl.results.sampling import COSTLY_ROUNDS, MAX_ROUNDS, Functions, Samples, resolve
 from eqdsl.results.trajectory import Formula, Trajectory
 from eqdsl.solve.diagnose.checks import OUT_OF_RANGE, Ranges, Violation, check_message
 from eqdsl.structure.sorting.blt import upstream
@@ -33,7 +33,6 @@ from eqdsl.structure.sorting.discrete import conditions_of
 SECTIONS = 32  # into which the time of a failure is divided, round after round
 MAX_FALSE_ALARMS = 20  # in one window; a check that raises more stands within the tolerance of its limit
 MAX_VIOLATIONS = 50
-COSTLY_ROUNDS = 3  # of sampling, in a model whose functions are large
 
 
 class Fault(NamedTuple):
@@ -72,7 +71,7 @@ class CheckPlan:
 
         switching = find_switching(symbols, compiled.assignments, margins, [ranged, self.risky])
         affordable = switching.affordable()
-        self.rounds = MAX_ROUNDS if affordable is switching else COSTLY_ROUNDS
+        self.rounds = MAX_ROUNDS if affordable is switching and not dae.has_costly_calls else COSTLY_ROUNDS
         switching = affordable
         levels = ranges + margins + switching.levels
         self.formula = Formula(

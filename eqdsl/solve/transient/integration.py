@@ -40,7 +40,7 @@ PROGRESS_STEP = 1e-4
 TIGHTENING = 1e-3  # of the hold on a loop's tears, each time that it lands on another branch
 MAX_TIGHTENINGS = 3
 SINGULAR_STEP = 1e-11  # the share of the run within which two branches count as meeting
-NESTED_STEPS = 32  # before the fast stepper is tried again; this doubles each time that it fails at once
+NESTED_STEPS = 32  # before the fast stepper is tried again; this doubles while that keeps failing at one place
 
 
 class Retry(NamedTuple):
@@ -115,6 +115,7 @@ class Integration:
         self._jumps: list[EventRecord] = []
         self._is_loosened = False
         self._nested_steps = NESTED_STEPS
+        self._nested_since = -np.inf
         self._nested_until = 0  # the count of steps at which the fast stepper takes over again
 
     def complete(self) -> Outcome:
@@ -375,11 +376,12 @@ class Integration:
         run = self.run
         if self._last_corner and abs(self._last_corner[0] - self.values[TIME]) < self._crawling.window:
             self._singular_point = self._last_corner
-        if self._nested_until:
-            self._nested_steps *= 2
+        has_got_on = self.values[TIME] - self._nested_since > self._in_window.window
+        self._nested_steps = NESTED_STEPS if has_got_on else 2 * self._nested_steps
+        self._nested_since = self.values[TIME]
         self._nested_until = self.steps + self._nested_steps
         stepper = nested.NestedStepper(run.scales, run.compiled.rates, run.iteration, run.start)
-        if run.loops and run.loops.has_costly_calls:
+        if self.dae.has_costly_calls:
             stepper.searches_left = 0
         self.stepper = stepper
         run.is_doubtful = True

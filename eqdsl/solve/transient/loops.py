@@ -6,8 +6,6 @@ Neighbouring branches have opposite signs. A change of sign therefore shows that
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from eqdsl.backend.compiled import CompiledSystem
@@ -43,13 +41,6 @@ class Loops:
             sizes = np.array([len(loop) for loop in self.nonlinear])
             self._by_size = [np.array([self.nonlinear[i] for i in same]) for same in partition(sizes)]
 
-    @cached_property
-    def has_costly_calls(self) -> bool:
-        """As for the properties of a real fluid, whose Jacobian takes milliseconds for each row."""
-        families = [*self.dae.problem.between_events, *self.dae.problem.blt.residuals]
-        calls = (node for family in families for node in family.expr.nodes() if node.op == "call")
-        return any(node.value.callee.skippable() for node in calls)
-
     def _linearise(self, rows: Trajectory) -> tuple[Values, Values]:
         residuals, entries = self._kernel(rows.constants, rows.time, rows.table)
         jacobians = np.zeros((len(rows), residuals.shape[1], residuals.shape[1]))
@@ -78,7 +69,7 @@ class Loops:
     def solve(self, rows: Trajectory, scales: Scales) -> Mask:
         """Makes the tears exact, in place. Returns the rows in which that failed; those stay as they were."""
         pending = np.arange(len(rows))
-        if not self.is_small or self.has_costly_calls:
+        if not self.is_small or self.dae.has_costly_calls:
             pending = self._inexact(rows, scales)
         if self.is_small and len(pending):
             inexact = rows.take(pending)

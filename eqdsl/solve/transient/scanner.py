@@ -26,7 +26,7 @@ from eqdsl.base.arrays import Indices, Mask, Values
 from eqdsl.ir.families import count
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.results.sampling import Functions, Samples, resolve
+from eqdsl.results.sampling import COSTLY_ROUNDS, MAX_ROUNDS, Functions, Samples, resolve
 from eqdsl.results.trajectory import Formula, Trajectory
 from eqdsl.solve.transient.run import Run
 
@@ -65,7 +65,8 @@ class Scanner:
         self.dae = run.dae
         switching = run.dae.watched_switching
         guards = count(run.dae.problem.relations)
-        self.functions = Functions(self._evaluate, guards, count(switching.levels), count(switching.phases))
+        rounds = COSTLY_ROUNDS if run.dae.has_costly_calls else MAX_ROUNDS
+        self.functions = Functions(self._evaluate, guards, count(switching.levels), count(switching.phases), rounds)
         self.levels = slice(guards, guards + self.functions.levels)
         self.signs: Values | None = None  # of the loops' determinants; None accepts the next that are found
         self.flips = 0  # of the level that changed its sign most often in the last piece
