@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from typing import NamedTuple
@@ -15,6 +16,12 @@ os.environ["EQDSL_CACHE"] = "off"
 # Property tests draw the same examples on every machine and in every run.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """As in the command line: compiling makes many objects and little garbage, so looking for it wastes time."""
+    gc.set_threshold(200_000, 20, 20)
+    gc.freeze()
 
 
 class Outcome(NamedTuple):

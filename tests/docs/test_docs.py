@@ -9,6 +9,7 @@ import json
 import math
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -18,6 +19,7 @@ import pytest
 
 import eqdsl
 from eqdsl.base.diagnostics import Source
+from eqdsl.cli.main import run
 from eqdsl.syntax.parse import parse
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -26,6 +28,8 @@ PAGES = [README, *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)([^\n]*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 LINK = re.compile(r"\]\(([^)#:\s]*)(?:#([^)\s]*))?\)")
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)")
+DISCARD = " > /dev/null"
+PLAIN_COMMAND = re.compile(rf"(?:eqdsl|cd) (?!.* -o -)[^|<>&;$`]*(?:{DISCARD})?")
 GAP = "..."  # a line of its own that stands for any lines
 # The last digits of a printed number differ between machines.
 RELATIVE_TOLERANCE = 1e-3
@@ -47,7 +51,29 @@ def run_python(code, namespace):
 
 
 def run_shell(code, _):
-    script = re.sub(r"^(make|pip|git)\b.*$", "", code, flags=re.MULTILINE)
+    script = re.sub(r"^(make|pip|git)\b.*$", "", code.replace("\\\n", " "), flags=re.MULTILINE)
+    lines = [line.strip() for line in script.splitlines() if line.strip()]
+    if all(PLAIN_COMMAND.fullmatch(line) for line in lines):
+        with contextlib.chdir("."):
+            return "".join(map(run_in_this_process, lines))
+    return run_in_bash(script)
+
+
+def run_in_this_process(line):
+    """Starting Python for each command would take most of these tests' time."""
+    program, *arguments = shlex.split(line.removesuffix(DISCARD), comments=True)
+    if program == "cd":
+        os.chdir(*arguments)
+        return ""
+    printed = io.StringIO()
+    output = io.StringIO() if line.endswith(DISCARD) else printed
+    with contextlib.redirect_stdout(output), contextlib.redirect_stderr(printed):
+        status = run(arguments)
+    assert status == 0, printed.getvalue()
+    return printed.getvalue()
+
+
+def run_in_bash(script):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     done = subprocess.run(
         ["bash", "-e", "-o", "pipefail", "-c", script],
