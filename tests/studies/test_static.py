@@ -184,6 +184,9 @@ class TestInterruption:
                 signal.raise_signal(signal.SIGINT)
 
         monkeypatch.setattr(BestSoFar, "offer", offer_and_interrupt)
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
+        yield
+        signal.signal(signal.SIGINT, handler)
 
     def test_the_error_holds_the_best_point(self, interrupted, tank):
         with pytest.raises(EqdslError, match="interrupted before an optimum was found") as caught:
