@@ -158,8 +158,6 @@ def test_a_branch_that_ends_is_reported():
     with pytest.warns(EqdslWarning, match=r"the solution for 'y' ends at t = 1\.3849"):
         result = load("Real y(start = -1.5);", "y^3 - y = time - 1;").simulate(2)
     assert result["y"][-1] == pytest.approx(1.324718)
-    (jump,) = np.flatnonzero(np.diff(result.time) == 0)
-    assert result["y"][jump : jump + 2] == pytest.approx(np.array([-1, 2]) / math.sqrt(3), rel=1e-4)
 
 
 def test_two_branches_that_cross_are_reported():

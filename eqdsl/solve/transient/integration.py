@@ -22,7 +22,7 @@ from eqdsl.base.diagnostics import EqdslError
 from eqdsl.base.log import logger
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
-from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, Progress
+from eqdsl.solve.transient.outcome import Consume, Ending, Outcome, Progress
 from eqdsl.solve.transient.run import Run
 from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
@@ -112,7 +112,6 @@ class Integration:
         self._tightenings = np.zeros(len(self.dae.tears), int)
         self._singular_point: tuple[float, Indices] | None = None  # its time, and the positions of its tears
         self._last_corner: tuple[float, Indices] | None = None  # at which a step landed on another branch
-        self._jumps: list[EventRecord] = []
         self._is_loosened = False
         self._nested_steps = NESTED_STEPS
         self._nested_since = -np.inf
@@ -140,7 +139,7 @@ class Integration:
         self._warn_of_singular_point()
         logger.info("%s took %d steps, with %d events", self.run.solver, self.steps, len(self.events.records))
         assert self._ending is not None
-        return Outcome(self._ending, self.events.records, error, jumps=self._jumps)
+        return Outcome(self._ending, self.events.records, error)
 
     def _advance(self) -> None:
         """One round."""
@@ -388,14 +387,13 @@ class Integration:
         run.evidence.needed_slow_stepper = True
 
     def _note_jumps(self, jumps: list[nested.Jump]) -> None:
-        """Keeps both sides of each, and warns. If a condition in the loop changes there, the modeller meant it."""
+        """Warns of each. If a condition in the loop changes there, the modeller meant it."""
         if not jumps:
             return
         run = self.run
         problem = self.dae.problem
         conditions = jumps_in(run.symbols, problem.between_events, problem.blt.residuals, [])
         for before, after, tear in jumps:
-            self._jumps.append(EventRecord(after[TIME], before[run.stored], after[run.stored], np.empty(0, int)))
             self._forget_singular_point(after[TIME])
             levels = run.instant(before).then(run.instant(after)).residuals(conditions)
             is_derivative = run.symbols.role[tear] == Role.DER  # which may jump at any kink

@@ -46,7 +46,6 @@ class Outcome:
     # The output times that were reached, and then the last instant if the run ended early. Without the events.
     # It is needed only if nobody asked for the pieces of the solution.
     outputs: Trajectory | None = None
-    jumps: list[EventRecord] = field(default_factory=list)  # of a loop's solution; these are not events
 
 
 class PileUp(EqdslError):

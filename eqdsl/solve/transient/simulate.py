@@ -189,7 +189,7 @@ class Simulator:
         events = self.outcome.events
         if self.fault:
             events = [event for event in events if event.time <= self.fault.bad.time[0]]
-        trajectory = with_events(self.outputs, sorted(events + self.outcome.jumps, key=lambda event: event.time))
+        trajectory = with_events(self.outputs, events)
         if self.outcome.ending is Ending.COMPLETE and not self.fault:
             trajectory = self._terminal_event(trajectory, events)
         self._look_for_undefined(trajectory)
