@@ -76,15 +76,34 @@ def matching(shape: tuple[int, int], rows: Indices, columns: Indices) -> Indices
     if not len(rows):
         return column_of
     if shape[1] + len(rows) > LARGE:
-        from scipy.sparse.csgraph import maximum_bipartite_matching
-
-        return np.asarray(maximum_bipartite_matching(adjacency(shape, rows, columns), "column"), int)
+        matched_rows, matched_columns = _matching_by_flow(shape, rows, columns)
+        column_of[matched_rows] = matched_columns
+        return column_of
 
     # In Dulmage-Mendelsohn order the unmatched rows come first, and the unmatched columns last.
     _, row_order, column_order, _, _, coarse_rows, _ = _casadi_pattern(shape, rows, columns).btf()
     matched = row_order[coarse_rows[1] :]
     column_of[matched] = column_order[: len(matched)]
     return column_of
+
+
+def _matching_by_flow(shape: tuple[int, int], rows: Indices, columns: Indices) -> tuple[Indices, Indices]:
+    """The pairs that carry the largest flow from a source before all rows to a sink behind all columns.
+
+    scipy also has a routine for matchings, but that can take minutes on the equations of a mesh.
+    """
+    from scipy.sparse.csgraph import maximum_flow
+
+    row_count, column_count = shape
+    source = row_count + column_count
+    sink = source + 1
+    used_columns = row_count + distinct(columns)
+    tails = np.concatenate([np.full(row_count, source), rows, used_columns])
+    heads = np.concatenate([np.arange(row_count), row_count + columns, np.full(len(used_columns), sink)])
+    capacities = adjacency((sink + 1, sink + 1), tails, heads).astype(np.int32)
+    flow = maximum_flow(capacities, source, sink).flow.tocoo()
+    is_pair = (flow.data > 0) & (flow.row < row_count)
+    return flow.row[is_pair], flow.col[is_pair] - row_count
 
 
 def reachable(size: int, sources: Indices, targets: Indices, roots: Indices) -> Mask:
