@@ -73,6 +73,25 @@ def test_homotopy_leads_to_the_root_near_the_simplified_one():
     assert first["x"] == pytest.approx(3)
 
 
+def test_a_root_that_other_guesses_found_is_not_used_in_silence_if_one_is_nearer():
+    flat_at_zero = "max(x, 0)^2/9 + min(x, 0)^2 = 1;"
+    with pytest.warns(eqdsl.EqdslWarning, match="3 is used, but -1 is nearer to the start value"):
+        start("Real x;", flat_at_zero)
+
+
+@pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
+@pytest.mark.parametrize(
+    ("declarations", "equations", "root"),
+    [
+        ("Real x;", "x^2 = 4;", 2),
+        ("Real x(min = 0);", "max(x, 0)^2/9 + min(x, 0)^2 = 1;", 3),
+        ("Real x, y(min = 0);", "max(x, 0)^2/9 + min(x, 0)^2 = 1; y^3 + y = x;", 3),
+    ],
+)
+def test_a_root_that_is_no_nearer_or_out_of_range_is_no_rival(declarations, equations, root):
+    assert start(declarations, equations)[1]["x"] == pytest.approx(root)
+
+
 def test_a_start_with_no_solution_names_its_equation():
     with pytest.raises(eqdsl.EqdslError, match=r"(?s):6:.*start values cannot be found.*x = "):
         start("Real x;", "exp(x) + x^2 = -1;")

@@ -78,6 +78,7 @@ def initialise(case: Case, values: Values, guess: Values | None = None) -> None:
             _solve_by_homotopy(solver, values, ranges)
         else:
             _solve(solver, values, ranges)
+            _warn_of_nearer_root(solver, values)
     else:
         solver.settle(values, FAILURE)
     if system.initial.redundant:
@@ -100,6 +101,19 @@ def _guess_from_start_values(system: System, values: Values, ranges: Ranges) -> 
 
 def _solve(solver: EventIteration, values: Values, ranges: Ranges) -> None:
     solver.settle(values, FAILURE, lambda values: solver.loops.search(values, ranges))
+
+
+def _warn_of_nearer_root(solver: EventIteration, values: Values) -> None:
+    search = solver.loops.last_search
+    rival = search.rival() if search else None
+    if rival:
+        found = f"{values[rival.tear]:.6g} is used, but {rival.value:.6g} is nearer to the start value"
+        _warn_of_several_solutions(solver.symbols, rival.tear, found)
+
+
+def _warn_of_several_solutions(symbols: Symbols, tear: int, found: str) -> None:
+    message = f"the start has several solutions for '{symbols.name(tear)}': {found}"
+    warn(message, symbols.span(tear), "give a start value near the solution that you want")
 
 
 def _uses_homotopy(system: System) -> bool:
@@ -153,5 +167,4 @@ def _warn_of_another_root(solver: EventIteration, direct: Values, followed: Valu
     if len(disputed):
         tear = int(disputed[0])
         found = f"homotopy leads to {followed[tear]:.6g}, which is used, and the start values to {direct[tear]:.6g}"
-        message = f"the start has several solutions for '{symbols.name(tear)}': {found}"
-        warn(message, symbols.span(tear), "give a start value near the solution that you want")
+        _warn_of_several_solutions(symbols, tear, found)

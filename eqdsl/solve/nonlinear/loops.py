@@ -30,7 +30,7 @@ class LoopSolver:
         self.symbols = problem.symbols
         self.tears = problem.blt.tears
         self.is_linear = not len(problem.blt.nonlinear)
-        self._failed: Loops | None = None
+        self.last_search: RootSearch | None = None
 
     @cached_property
     def whole(self) -> Loops:
@@ -69,14 +69,14 @@ class LoopSolver:
         search = RootSearch(self.levels, values, self.nominal(values), ranges, preference)
         is_solved = search.run()
         values[self.tears] = search.values[self.tears]
-        self._failed = search.failed
+        self.last_search = search
         return is_solved
 
     def unsolved(self, values: Values, failure: str) -> EqdslError:
         """The error for values at which solving has just failed. It names the loop with the largest residual."""
         blt = self.problem.blt
         symbols = self.symbols
-        loops = self._failed or self.whole
+        loops = (self.last_search and self.last_search.failed) or self.whole
         completed = values.copy()
         self.whole.complete(completed)
         here = loops.newton.linearise(completed, self.nominal(values)[loops.rows])
@@ -98,7 +98,7 @@ class LoopSolver:
         return EqdslError(f"{failure}: the equations {cause} {tried}", span, remedy, notes[:3])
 
     def _solve_at_once(self, values: Values) -> bool:
-        self._failed = None
+        self.last_search = None
         guess = values[self.tears]
         if self.newton.solve(values, self.nominal(values), WARM_ITERATIONS):
             return True

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,10 +27,18 @@ MAX_LOOPS_TO_REVISE = 6  # on earlier levels, for a variable that is out of rang
 MAX_ROOTS_TO_REVISE = 8  # of each of those
 OTHER_ROOT_ITERATIONS = 50
 SAME_ROOT = 1e-6
+CLEARLY_NEARER = 0.99  # of the distance from the guess; of two roots that mirror each other, neither is nearer
 ROOT_UNCERTAINTY = 1e-9  # a bound that is broken by less than this changes a variable counts as met
 CONTINUUM_STEP = 1e-3
 
 Preference = Callable[[Loops, Values], bool]  # whether a root of one loop is to be taken before others
+
+
+class Rival(NamedTuple):
+    """A root that is as fit as the one that was found."""
+
+    tear: int
+    value: float
 
 
 class RootSearch:
@@ -56,6 +65,7 @@ class RootSearch:
         self.failed = None
         self._is_bounded = levels[0].symbols.mask(ranges.bounded)
         self._vain_searches = 0
+        self._guessed_again: list[Loops] = []
 
     def run(self) -> bool:
         self.levels[0].complete(self.values)
@@ -64,6 +74,26 @@ class RootSearch:
         if len(self.ranges.bounded) and len(self.levels) > 2:
             self._revise_earlier_levels()
         return True
+
+    def rival(self) -> Rival | None:
+        """After `run`: a root nearer to the guess, of a loop with one tear for which the guess led to no root.
+
+        Which root the other guesses found is then a matter of chance.
+        """
+        found = self.values.copy()
+        for loop in [loop for loop in self._guessed_again if len(loop.tears) == 1][:MAX_VAIN_SEARCHES]:
+            tear = int(loop.tears[0])
+            near = CLEARLY_NEARER * abs(found[tear] - self.guess[tear])
+            for (root,) in islice(self._other_roots(loop), MAX_ROOTS_TO_REVISE):
+                if abs(root - self.guess[tear]) < near and self._is_solution(loop):
+                    return Rival(tear, float(root))
+            self.values[:] = found
+        return None
+
+    def _is_solution(self, loop: Loops) -> bool:
+        """Whether the later levels can be solved from a loop's present root, with every variable in its range."""
+        index = next(index for index, level in enumerate(self.levels) if loop.tears[0] in level.tears)
+        return self._solve_levels(index + 1) and not len(self._all_outside())
 
     def _solve_levels(self, first: int) -> bool:
         for level in self.levels[first:]:
@@ -95,6 +125,7 @@ class RootSearch:
         for point in points:
             self.values[loop.tears] = point
             if loop.newton.solve(self.values, nominal):
+                self._guessed_again.append(loop)
                 return True
         self.values[loop.tears] = first_end
         self.failed = loop
