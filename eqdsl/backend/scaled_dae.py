@@ -19,6 +19,7 @@ from eqdsl.base.graphs import without
 from eqdsl.ir.model import TIME, Kind
 from eqdsl.structure.sorting.blt import downstream, upstream
 from eqdsl.structure.sorting.sparsity import Lifted
+from eqdsl.structure.symbols import NO_SYMBOL, Role, StartQuality
 from eqdsl.structure.system import System
 
 FEW = 10  # states, which may be all that move
@@ -73,6 +74,17 @@ class ScaledDae:
     @property
     def rates(self) -> SymbolIds:
         return self.symbols.der[self.states]
+
+    @cached_property
+    def statelike(self) -> SymbolIds:
+        """The variables that are no states, although their start is given or the model uses their derivative."""
+        symbols = self.symbols
+        is_statelike = (symbols.start_quality == StartQuality.FIXED) | (symbols.der != NO_SYMBOL)
+        is_statelike[self.system.initial.assumed] = True
+        is_statelike &= (symbols.kind == Kind.CONTINUOUS) & (symbols.role == Role.DECLARED)
+        is_statelike &= symbols.alias_of == NO_SYMBOL
+        is_statelike[self.states] = False
+        return np.flatnonzero(is_statelike)
 
     @cached_property
     def switching(self) -> Switching:

@@ -56,7 +56,7 @@ class Contents:
         find_start(case, values)
         driven = settings.signals.symbols if settings.signals else np.empty(0, int)
         warn_of_open_inputs(case, values, driven)
-        return cls(case, settings, case.tunable(), outputs, values, run.state_sizes)
+        return cls(case, run.settings, case.tunable(), outputs, values, run.state_sizes)
 
     @property
     def symbols(self) -> Symbols:

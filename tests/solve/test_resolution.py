@@ -1,6 +1,7 @@
 """Nothing hides between two output times or two steps. Each model is drawn at random, and has a closed form."""
 
 import math
+import shutil
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import eqdsl
 from eqdsl import EqdslWarning
 
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
+needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 SEEDS = range(6)
 TOTAL = "Real total(start = 0, fixed = true);"
 CLOCK = "Real c(start = 0, fixed = true);"
@@ -180,3 +182,15 @@ def test_a_broken_balance_is_reported():
     )
     with pytest.warns(EqdslWarning, match="the balance of 'h' is broken by 50"):
         model.simulate(10)
+
+
+@pytest.mark.parametrize("solver", ["rosenbrock", "cvodes", pytest.param("native", marks=needs_compiler)])
+@pytest.mark.parametrize("opening", [0, 0.03])
+def test_the_pressure_of_a_liquid_is_accurate_although_its_mass_is_integrated(solver, opening):
+    model = load(
+        "Real m, p(start = 1e5, fixed = true);",
+        f"der(m) = (if time >= {opening} then 1 else 0) - (p - 1e5)/1e4; m = 100*(1 + (p - 1e5)/2e9);",
+    )
+    result = model.simulate(0.05, solver=solver)
+    rise = 1e4 * (1 - np.exp(-np.maximum(result.time - opening, 0) / 5e-4))
+    assert result["p"] == pytest.approx(1e5 + rise, abs=10)

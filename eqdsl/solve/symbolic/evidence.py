@@ -65,7 +65,7 @@ def find_probe(run: Run, varied: SymbolIds, is_cheap: bool) -> Probe | None:
     reached = np.zeros(len(states))
     try:
         with held_warnings():
-            nudged = pilot(run.case.with_values(varied, run.values[varied] + NUDGE * steps), run.settings)
+            nudged = pilot(run.case.with_values(varied, run.values[varied] + NUDGE * steps), run.asked)
     except EqdslError:
         nudged = None
     if nudged is not None and nudged.compiled is run.compiled:

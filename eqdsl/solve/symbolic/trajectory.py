@@ -96,6 +96,7 @@ def trajectory_function(
         run = pilot(case, replace(settings, times=np.unique(times)))
     if isinstance(run.evidence.error, PileUp):
         raise run.evidence.error
+    settings = replace(settings, rtol=min(settings.rtol, run.settings.rtol))
     graph = TrajectoryGraph(run, settings, parameters, np.asarray(outputs, int).ravel(), statistics, controls)
     span = moving_jump(run, parameters, graph.integrands)
     if span:

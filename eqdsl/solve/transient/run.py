@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from eqdsl.base import limits
 from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span, warning
-from eqdsl.base.log import stage
+from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import TIME
 from eqdsl.results.history import History
@@ -62,7 +62,8 @@ class Run:
 
     def __init__(self, case: Case, settings: Settings) -> None:
         self.case = case
-        self.settings = settings
+        self.asked = settings
+        self.settings = settings  # with a tighter `rtol`, if the model needs that
         self.compiled = case.compiled
         self.symbols = self.compiled.symbols
         self.solver = choose_solver(case, settings)
@@ -85,11 +86,19 @@ class Run:
                 events.happen(self.values, is_forced=True)
         self.first_events = events.records
         self.is_doubtful = len(self.dae.tears) > 0 and not self.iteration.newton.is_regular  # a loop may be singular
-        self.scales = Scales(self.compiled, self.dae, self.iteration, settings, self.values)
         self.start = self.instant(self.values)
+        self._choose_scales()
         self.history = History(self.symbols, self.start, settings.rtol)
         self.evidence = Evidence()
         self.warnings: dict[Span, Diagnostic] = {}  # the first for each place, also if the run is repeated
+
+    def _choose_scales(self) -> None:
+        self.scales = Scales(self.compiled, self.dae, self.iteration, self.settings, self.values)
+        rtol = self.scales.needed_rtol(self.start)
+        if rtol < self.settings.rtol:
+            logger.info("rtol: %.2g, since other variables magnify the errors of the states", rtol)
+            self.settings = replace(self.settings, rtol=rtol)
+            self.scales = Scales(self.compiled, self.dae, self.iteration, self.settings, self.values)
 
     @property
     def stored(self) -> SymbolIds:

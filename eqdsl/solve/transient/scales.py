@@ -9,8 +9,9 @@ import numpy as np
 from eqdsl.backend.compiled import CompiledSystem
 from eqdsl.backend.scaled_dae import ScaledDae, Sizes
 from eqdsl.base.arrays import Mask, Values
+from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
-from eqdsl.solve.settings import Settings
+from eqdsl.solve.settings import ATOL_PER_RTOL, Settings
 
 SMALLEST = 1e-9
 SMALL = 1e-3  # a state that stays below this share of its size is integrated again, at the size it reached
@@ -19,6 +20,12 @@ INTERMEDIATE_SLACK = 1e3  # an intermediate is as accurate as what it is compute
 # A kink in an algebraic loop leaves an error in the tears that no shorter step removes. It does the states no harm.
 SLACK = 1e4
 NOISE = 1e-2  # of the absolute tolerance: a change that means nothing
+
+SHAKE = 1e-8  # a relative change of the states, to see what moves with them
+SHAKE_ITERATIONS = 8
+MAX_MAGNIFICATION = 1e3  # of a relative error, from the states to another variable; beyond it `rtol` is tightened
+MAGNIFIED_TOLERANCES = 10  # what is left of that error afterwards
+TIGHTEST_NEEDED = 1e-10
 
 
 class Scales:
@@ -101,14 +108,37 @@ class Scales:
     @cached_property
     def _tear_sizes(self) -> Values:
         """At least as much as the tears move with the states. Holding them more tightly would stall the solver."""
-        states = self.dae.states
         tears = self.dae.tears
         if not len(tears):
             return self.tears
-        share = 1e-8
-        shaken = self.values.copy()
-        shaken[states] += share * np.maximum(np.abs(shaken[states]), self.states) * np.cos(np.arange(len(states)) ** 2)
-        if not self.iteration.newton.solve(shaken, self.tears, 8):
-            return self.tears
-        play = np.abs(shaken[tears] - self.values[tears]) / share
+        play = np.abs(self._shaken[tears] - self.values[tears]) / SHAKE
         return np.maximum(self.tears, play * self.settings.rtol / self.settings.absolute_tolerance)
+
+    @cached_property
+    def _shaken(self) -> Values:
+        """The start, with each state moved by about SHAKE of its size; unmoved if the loops then have no solution."""
+        states = self.dae.states
+        shaken = self.values.copy()
+        shaken[states] += SHAKE * np.maximum(np.abs(shaken[states]), self.states) * np.cos(np.arange(len(states)) ** 2)
+        if len(self.dae.tears) and not self.iteration.newton.solve(shaken, self.tears, SHAKE_ITERATIONS):
+            return self.values
+        return shaken
+
+    def needed_rtol(self, start: Trajectory) -> float:
+        """Less than `rtol` if a variable that the modeller treats as a state magnifies the errors of the real ones.
+
+        The pressure of a liquid does. One millionth of the mass, which is what is integrated, is 2,000 Pa.
+        """
+        rtol = self.settings.rtol
+        variables = self.dae.statelike
+        if not len(variables) or not len(self.states):
+            return rtol
+        formula = self.compiled.kept(("statelike", self.dae), lambda: start.formula(variables))
+        both = start.with_rows(np.repeat(start.time, 2), np.array([self.values, self._shaken])[:, self.dae.stored])
+        unmoved, moved = formula(both).T
+        nominal = self.dae.symbols.nominals(self.values, variables)
+        sizes = np.abs(unmoved) + np.nan_to_num(ATOL_PER_RTOL * nominal, nan=1)
+        magnification = np.nan_to_num(np.abs(moved - unmoved) / sizes).max() / SHAKE
+        if magnification < MAX_MAGNIFICATION:
+            return rtol
+        return min(rtol, max(rtol * MAGNIFIED_TOLERANCES / magnification, TIGHTEST_NEEDED))
