@@ -1,6 +1,6 @@
 """CasADi's integrators, built so that Python sees each of their steps and can stop them.
 
-They know nothing of events or of output times. One call covers a *stretch*: one or more intervals, in each of which
+They know nothing of events or of output times. One call covers a *segment*: one or more intervals, in each of which
 the inputs are linear. The integrator's own time goes from k to k + 1 in interval k, so one integrator serves every
 run of a model.
 """

@@ -1,7 +1,7 @@
 """`--solver native`: compiles the C of the export, and integrates with it inside this process.
 
 Everything else is as in any simulation. The start is solved in Python, and the steps' polynomials are handed back to
-be audited and sampled.
+be checked and sampled.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
 """The event loop: integrates from one event to the next, and tries other ways where the integrator gives up.
 
-Each round hands a stepper the *stretch* up to the next event that is known in advance. The stepper hands back the
+Each round hands a stepper the *segment* up to the next event that is known in advance. The stepper hands back the
 solution piece by piece, and the scanner looks through each piece. If it finds a state event or a fault, the stepper
 is stopped, and the next round starts from there. The integrator never hears of the output times, so no result
 depends on them.
@@ -28,7 +28,7 @@ from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
 from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
-from eqdsl.solve.transient.steppers.base import MIN_BATCH, Stepper, Stretch
+from eqdsl.solve.transient.steppers.base import MIN_BATCH, Stepper, Segment
 from eqdsl.solve.transient.steppers.tapped import BdfStepper, RosenbrockStepper
 from eqdsl.structure.symbols import Role
 
@@ -155,12 +155,12 @@ class Integration:
             if self._forced_end <= now:
                 self._forced_end = NEVER
             end = min(known_time, self._forced_end)
-            self._integrate(self._stretch(end if end < self.stop_time - same_instant else self.stop_time))
+            self._integrate(self._segment(end if end < self.stop_time - same_instant else self.stop_time))
 
-    def _integrate(self, stretch: Stretch) -> None:
+    def _integrate(self, segment: Segment) -> None:
         self._finding = None
         stepper = self.stepper
-        got_through = stepper.advance(self.values, stretch, self._inspect)
+        got_through = stepper.advance(self.values, segment, self._inspect)
         finding = self._finding
         if finding is not None and finding.what is Found.EVENT and self._ending is None:
             assert finding.values is not None
@@ -249,7 +249,7 @@ class Integration:
     def _next_event_knot(self) -> float:
         return float(self._event_knots[self._event_knots.searchsorted(self._passed_knots, side="right")])
 
-    def _stretch(self, end: float) -> Stretch:
+    def _segment(self, end: float) -> Segment:
         """From now towards the end, with an interval between each two knots or scheduled kinks."""
         now = self.values[TIME]
         table = self.run.table
@@ -270,11 +270,11 @@ class Integration:
         self._in_window.steps -= len(bounds) - 1
         self._crawling.steps -= len(bounds) - 1
         if table is None:
-            return Stretch(bounds, np.empty((len(bounds) - 1, 0)), np.empty((len(bounds) - 1, 0)))
+            return Segment(bounds, np.empty((len(bounds) - 1, 0)), np.empty((len(bounds) - 1, 0)))
         begins = bounds[:-1]
         rows = table.knots.searchsorted(begins + instant(begins, horizon), side="right") - 1
         slopes = table.slopes[:, rows]
-        return Stretch(bounds, (table.levels[:, rows] + slopes * (begins - table.knots[rows])).T, slopes.T)
+        return Segment(bounds, (table.levels[:, rows] + slopes * (begins - table.knots[rows])).T, slopes.T)
 
     # Loops that change their branch
 

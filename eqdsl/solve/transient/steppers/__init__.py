@@ -1,1 +1,1 @@
-"""The integrators behind one interface: each advances over a stretch, and hands over the solution piece by piece."""
+"""The integrators behind one interface: each advances over a segment, and hands over the solution piece by piece."""

@@ -21,7 +21,7 @@ MAX_BATCH = 256
 MAX_BATCH_NUMBERS = 1_000_000
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     """A time without known events. It has several intervals where the inputs change their slopes."""
 
     bounds: Values  # the start, and the end of each interval
@@ -32,7 +32,7 @@ class Stretch(NamedTuple):
 class Stepper:
     """Hands over a piece after each batch of steps, and as soon as a guard is negative at the end of a step."""
 
-    max_intervals = 1  # in a stretch
+    max_intervals = 1  # in a segment
 
     def __init__(self, dae: ScaledDae, template: Trajectory) -> None:
         self.dae = dae
@@ -41,8 +41,8 @@ class Stepper:
         self.batch = min(4 * MIN_BATCH, self.max_batch)
         self.next_step: float | None = None  # in seconds, if there is a better guess than the integrator's own
 
-    def advance(self, values: Values, stretch: Stretch, inspect: Inspect) -> bool:
-        """From consistent values at the stretch's start. Returns whether it got to the end."""
+    def advance(self, values: Values, segment: Segment, inspect: Inspect) -> bool:
+        """From consistent values at the segment's start. Returns whether it got to the end."""
         raise NotImplementedError
 
     def lengthen_batch(self) -> None:

@@ -21,7 +21,7 @@ from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.transient.loops import NEAR_ITERATIONS
 from eqdsl.solve.transient.scales import Scales
-from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Stretch
+from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Segment
 
 MAX_STATES = 300  # its Jacobian is dense, and found by differences
 MAX_MISSES = 100  # evaluations at which a loop has no solution
@@ -52,11 +52,11 @@ class NestedStepper(Stepper):
         self._misses = 0
 
     @np.errstate(all="ignore")
-    def advance(self, values: Values, stretch: Stretch, inspect: Inspect) -> bool:
+    def advance(self, values: Values, segment: Segment, inspect: Inspect) -> bool:
         from scipy.integrate import BDF
 
         settings = self.scales.settings
-        self._stretch = stretch
+        self._segment = segment
         self._values = values.copy()
         if not self._solve(self._values):  # the fast stepper may have left the tears inexact
             return False
@@ -70,7 +70,7 @@ class NestedStepper(Stepper):
         # SciPy raises a ValueError for a Jacobian that is undefined.
         with suppress(_Unsolvable, ValueError):
             solver = BDF(
-                self._rates, values[TIME], x, stretch.bounds[-1], rtol=max(settings.rtol / 10, 1e-13), atol=atol
+                self._rates, values[TIME], x, segment.bounds[-1], rtol=max(settings.rtol / 10, 1e-13), atol=atol
             )
             while solver.status == "running" and solver.step() is None:
                 steps.append(DenseTrajectory.of_steps(self._nodes(solver.t, solver.dense_output()), DEGREE, shared))
@@ -84,7 +84,7 @@ class NestedStepper(Stepper):
                         return False
         if steps and inspect(DenseTrajectory.joined(steps)):
             return False
-        return bool(self._values[TIME] == stretch.bounds[-1])
+        return bool(self._values[TIME] == segment.bounds[-1])
 
     def _solve(self, values: Values) -> bool:
         """A search from other guesses is slow, so it is given up where a loop has no solution at all."""
@@ -96,11 +96,11 @@ class NestedStepper(Stepper):
 
     def _at(self, time: float, x: Values, near: Values) -> Values | None:
         """The loops start from a solution near by, so that they stay on its branch."""
-        stretch = self._stretch
+        segment = self._segment
         values = near.copy()
         values[TIME] = time
         values[self.dae.states] = x[:-1]
-        values[self.dae.inputs] = stretch.levels[0] + stretch.slopes[0] * (time - stretch.bounds[0])
+        values[self.dae.inputs] = segment.levels[0] + segment.slopes[0] * (time - segment.bounds[0])
         if np.isfinite(x).all() and self._solve(values):
             return values
         self._misses += 1

@@ -14,7 +14,7 @@ from eqdsl.ir.model import HORIZON
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.transient.scales import Scales
-from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Stretch
+from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Segment
 
 MAX_FUTILE_ATTEMPTS = 60  # steps in a row that are rejected, or too short to move the clock
 SHORTEST_STEP = 4e-15  # as a share of the clock
@@ -33,11 +33,11 @@ class TappedStepper(Stepper):
         self._latest = np.zeros(observed.width)  # what the step tap showed last
         self._latest_bytes = self._latest.data.cast("B")
 
-    def advance(self, values: Values, stretch: Stretch, inspect: Inspect) -> bool:
-        self._stretch = stretch
+    def advance(self, values: Values, segment: Segment, inspect: Inspect) -> bool:
+        self._segment = segment
         self._inspect = inspect
-        self._used = len(stretch.levels)
-        self._lengths = np.diff(stretch.bounds)
+        self._used = len(segment.levels)
+        self._lengths = np.diff(segment.bounds)
         self._tail = self.start_row(values)  # the nodes that the next piece begins with
         self._shared = 0
         self._count = 0  # of steps not yet handed over
@@ -56,7 +56,7 @@ class TappedStepper(Stepper):
         if is_complete:
             self._end(self._final_point(call))
         self._hand_over()
-        return not self._is_stopped and self._tail.time[-1] == stretch.bounds[-1]
+        return not self._is_stopped and self._tail.time[-1] == segment.bounds[-1]
 
     def _begin(self, values: Values) -> None:
         """Connects the taps."""
@@ -82,7 +82,7 @@ class TappedStepper(Stepper):
     def _prepare(self, values: Values) -> Buffered:
         """The integrator, with its arguments filled in."""
         observed = self.observed
-        stretch = self._stretch
+        segment = self._segment
         sizes = self.scales.sizes()
         self._point_sizes = np.append(sizes.states, sizes.unknowns[: len(self.dae.tears)])
         x0 = np.append(values[self.dae.states] / sizes.states, 0)[observed.x_order]
@@ -94,10 +94,10 @@ class TappedStepper(Stepper):
         u = np.column_stack(
             [
                 np.arange(intervals),
-                stretch.bounds[rows],
+                segment.bounds[rows],
                 self._lengths[rows],
-                stretch.levels[rows],
-                stretch.slopes[rows],
+                segment.levels[rows],
+                segment.slopes[rows],
             ]
         )
         arguments = [x0, z0, p, u.ravel()]
@@ -119,20 +119,20 @@ class TappedStepper(Stepper):
 
     def _nodes(self, points: Values) -> Trajectory:
         """The tail, and then a row for each point of a tap."""
-        stretch = self._stretch
+        segment = self._segment
         states = len(self.dae.states)
         tears = self.dae.tear_columns
         clock = points[:, CLOCK]
         interval = np.clip(np.ceil(clock).astype(int) - 1, 0, self._used - 1)
         elapsed = (clock - interval) * self._lengths[interval]
-        ends = stretch.bounds[interval + 1]
-        time = np.where(clock >= interval + 1, ends, np.minimum(stretch.bounds[interval] + elapsed, ends))
+        ends = segment.bounds[interval + 1]
+        time = np.where(clock >= interval + 1, ends, np.minimum(segment.bounds[interval] + elapsed, ends))
         known = len(self._tail)
         table = np.empty((known + len(points), len(self.dae.stored)))
         table[:known] = self._tail.table
         new = table[known:]
         np.multiply(points[:, POINT : POINT + states], self._point_sizes[:states], out=new[:, :states])
-        new[:, states : tears.start] = stretch.levels[interval] + stretch.slopes[interval] * elapsed[:, np.newaxis]
+        new[:, states : tears.start] = segment.levels[interval] + segment.slopes[interval] * elapsed[:, np.newaxis]
         new[:, tears] = points[:, POINT + states :] * self._point_sizes[states:]
         new[:, tears.stop :] = table[0, tears.stop :]
         return self.template.with_rows(np.concatenate([self._tail.time, time]), table)
@@ -236,7 +236,7 @@ class BdfStepper(TappedStepper):
         point.data.cast("B")[:] = data
         clock = point.item(CLOCK)
         self._futile += 1
-        # The last step ends a rounding error short of the stretch. `_end` takes its place.
+        # The last step ends a rounding error short of the segment. `_end` takes its place.
         if self._clock < clock < 1 - 1e-13:
             if clock - self._clock > SHORTEST_STEP * clock:
                 self._futile = 0
