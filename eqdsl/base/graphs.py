@@ -130,12 +130,14 @@ def levels(size: int, sources: Indices, targets: Indices) -> Indices:
     depth = 0
     while len(front):
         level[front] = depth
-        if len(front) == 1:  # as along a chain, where a slice is much faster
+        if len(front) == 1:  # as along a chain, where a slice is much faster and has no repeats
             following = successors[starts[front[0]] : starts[front[0] + 1]]
+            waiting_for[following] -= 1
+            front = following[waiting_for[following] == 0]
         else:
             following = successors[ranges(starts[front], starts[front + 1] - starts[front])]
-        np.subtract.at(waiting_for, following, 1)
-        front = distinct(following[waiting_for[following] == 0])
+            np.subtract.at(waiting_for, following, 1)
+            front = distinct(following[waiting_for[following] == 0])
         depth += 1
     return level
 

@@ -224,8 +224,9 @@ class BdfStepper(TappedStepper):
     def __init__(self, observed: ObservedDae, scales: Scales, template: Trajectory) -> None:
         super().__init__(observed, scales, template)
         self._steps = np.empty((self.max_batch + 1, observed.width))
-        moving = np.arange(len(self.dae.moving))[:, np.newaxis]
-        self._directions = np.cos(moving**2 * np.arange(1, PROJECTIONS + 1) + 0.5 * np.arange(PROJECTIONS))
+        moving = np.arange(len(self.dae.moving))
+        projection = np.arange(PROJECTIONS)[:, np.newaxis]
+        self._directions = np.cos(moving**2 * (projection + 1) + 0.5 * projection)
 
     def _begin(self, values: Values) -> None:
         self._clock = 0.0
@@ -267,7 +268,8 @@ class BdfStepper(TappedStepper):
         """
         moving = nodes.table[:, : len(self.dae.moving)]
         sizes = self.scales.noise[: moving.shape[1]] + self.rtol * np.maximum(abs(moving[0]), abs(moving[-1]))
-        differences = moving @ (self._directions / np.where(sizes > 0, sizes, np.inf)[:, np.newaxis])
+        # A matrix product would wake the threads of BLAS, which then spin for longer than the whole run takes.
+        differences = np.einsum("tc,pc->tp", moving, self._directions / np.where(sizes > 0, sizes, np.inf))
         time = nodes.time
         middles = np.append(time[0], (time[1:] + time[:-1]) / 2)
         factors = np.ones(len(time))
