@@ -120,4 +120,22 @@ def network(n):
     return text, "v[2]", 101 / ((1 + np.sqrt(5)) / 2) ** 4
 
 
-SIZES = {separate: 2_000, uneven: 10_000, inertias: 1_000, loop: 2_000, network: 15_000}
+def mesh(n):
+    """nodes of a square mesh without states"""
+    cells = round(n**0.5)
+    text = f"""
+    model M "The source has the shape of the first mode of a plate whose edges are held at zero"
+      parameter Integer N = {cells};
+      parameter Real wave[N] = {{sin(a*acos(-1)/(N + 1)) for a in 1:N}};
+      Real T[N, N];
+    equation
+      for a in 1:N, b in 1:N loop
+        time*wave[a]*wave[b] = 4*T[a, b] - (if a > 1 then T[a - 1, b] else 0) - (if a < N then T[a + 1, b] else 0)
+          - (if b > 1 then T[a, b - 1] else 0) - (if b < N then T[a, b + 1] else 0);
+      end for;
+    end M;"""
+    angle = np.pi / (cells + 1)
+    return text, "T[10,10]", 100 * np.sin(10 * angle) ** 2 / (4 - 4 * np.cos(angle))
+
+
+SIZES = {separate: 2_000, uneven: 10_000, inertias: 1_000, loop: 2_000, network: 15_000, mesh: 2_500}

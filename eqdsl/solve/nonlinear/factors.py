@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -57,7 +58,9 @@ class Factors:
 
     def __init__(self, pattern: Pattern, entries: Array, scale: Values) -> None:
         self.pattern = pattern
+        self.entries = entries
         self.scale = scale
+        self._factored_scale = scale
         scaled = entries * scale[pattern.columns]
         scaled[~np.isfinite(scaled)] = 0
         self.row_sizes = pattern.row_sums(np.abs(scaled))
@@ -71,7 +74,18 @@ class Factors:
 
     def solve(self, right_side: Array) -> Array:
         """The solution in units of `scale`, for a vector or for each column of a matrix."""
-        return np.asarray(self._solve((right_side.T / self.row_sizes).T))
+        solution = np.asarray(self._solve((right_side.T / self.row_sizes).T))
+        if self.scale is self._factored_scale:
+            return solution
+        return np.asarray(solution.T * (self._factored_scale / self.scale)).T
+
+    def renewed(self, entries: Array, scale: Values) -> Factors:
+        """For other entries in the same pattern. A large matrix that has not changed is not factored again."""
+        if self.pattern.size > LARGEST_DENSE and self.is_regular and np.array_equal(entries, self.entries):
+            same = copy(self)
+            same.scale = scale
+            return same
+        return Factors(self.pattern, entries, scale)
 
     @cached_property
     def determinant(self) -> tuple[float, float]:
@@ -82,7 +96,7 @@ class Factors:
             sign, logarithm = np.linalg.slogdet(self._matrix)
         else:
             sign, logarithm = self._lu.determinant()
-        return float(sign), float(logarithm + np.log(self.row_sizes / self.scale).sum())
+        return float(sign), float(logarithm + np.log(self.row_sizes / self._factored_scale).sum())
 
     def _factor_dense(self, matrix: Array, column_sizes: Values) -> None:
         self._matrix = matrix

@@ -56,7 +56,7 @@ class Linearisation:
 
     @cached_property
     def factors(self) -> Factors:
-        return Factors(self._newton.pattern, self.jacobian, self.column_scale)
+        return self._newton.factor(self.jacobian, self.column_scale)
 
     @cached_property
     def determinants(self) -> Determinants:
@@ -88,6 +88,7 @@ class Newton:
         self.loop_of = loop_of[join([function.tears, function.intermediates])]
         self.pattern = Pattern(len(self.loop_of), function.rows, function.columns)
         self.last = None
+        self._factors: Factors | None = None
 
     @cached_property
     def blocks(self) -> DiagonalBlocks:
@@ -97,6 +98,14 @@ class Newton:
     def is_regular(self) -> bool:
         """Whether the Jacobian was regular in the last iteration."""
         return self.last is None or self.last.factors.is_regular
+
+    def factor(self, jacobian: Values, scale: Values) -> Factors:
+        """The Jacobian of a linear network is often the same at all times."""
+        if self._factors is None:
+            self._factors = Factors(self.pattern, jacobian, scale)
+        else:
+            self._factors = self._factors.renewed(jacobian, scale)
+        return self._factors
 
     def linearise(self, values: Values, nominal: Values) -> Linearisation:
         self.function.load(values)

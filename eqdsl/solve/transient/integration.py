@@ -28,7 +28,7 @@ from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
 from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
-from eqdsl.solve.transient.steppers.base import MIN_BATCH, Stepper, Segment
+from eqdsl.solve.transient.steppers.base import MIN_BATCH, Segment, Stepper
 from eqdsl.solve.transient.steppers.tapped import BdfStepper, RosenbrockStepper
 from eqdsl.structure.symbols import Role
 
@@ -88,10 +88,7 @@ class Integration:
         self.schedule = None
         if self.dae.timed_switching.kinks:
             self.schedule = Schedule(self.dae.timed_switching, run.start, self.stop_time)
-        if run.settings.solver is None and run.solver == "rosenbrock" and self._expressions.is_qr_costly:
-            logger.info("solver: BDF, since the QR factors of rosenbrock would fill in")
-            run.solver = "idas" if len(self.dae.unknowns) else "cvodes"
-        self.fast = self._tapped_stepper(run.solver)
+        self.fast = self._first_stepper()
         self.stepper: Stepper = self.fast
         self.steps = 0
         self._ending: Ending | None = None
@@ -137,7 +134,8 @@ class Integration:
         if self._ending is Ending.STUCK:
             self._forget_singular_point(self.values[TIME])
         self._warn_of_singular_point()
-        logger.info("%s took %d steps, with %d events", self.run.solver, self.steps, len(self.events.records))
+        solver = "Newton's method" if isinstance(self.fast, nested.NestedStepper) else self.run.solver
+        logger.info("%s took %d steps, with %d events", solver, self.steps, len(self.events.records))
         assert self._ending is not None
         return Outcome(self._ending, self.events.records, error)
 
@@ -345,6 +343,23 @@ class Integration:
     def _expressions(self) -> Expressions:
         return self.run.compiled.kept(("expressions", self.dae), lambda: Expressions(self.dae))
 
+    def _first_stepper(self) -> Stepper:
+        run = self.run
+        if run.settings.solver is None and run.solver == "rosenbrock" and self._expressions.is_qr_costly:
+            if not len(self.dae.states):
+                logger.info("solver: Newton's method alone, since the network is large and has no states")
+                return self._nested_stepper()
+            logger.info("solver: BDF, since the QR factors of rosenbrock would fill in")
+            run.solver = "idas" if len(self.dae.unknowns) else "cvodes"
+        return self._tapped_stepper(run.solver)
+
+    def _nested_stepper(self) -> Stepper:
+        run = self.run
+        stepper = nested.NestedStepper(run.scales, run.compiled.rates, run.iteration, run.start)
+        if self.dae.has_costly_calls:
+            stepper.searches_left = 0
+        return stepper
+
     def _tapped_stepper(self, solver: str) -> Stepper:
         run = self.run
         if solver == "cvodes" and len(self.dae.unknowns):  # intermediates, which make a DAE of it
@@ -379,10 +394,7 @@ class Integration:
         self._nested_steps = NESTED_STEPS if has_got_on else 2 * self._nested_steps
         self._nested_since = self.values[TIME]
         self._nested_until = self.steps + self._nested_steps
-        stepper = nested.NestedStepper(run.scales, run.compiled.rates, run.iteration, run.start)
-        if self.dae.has_costly_calls:
-            stepper.searches_left = 0
-        self.stepper = stepper
+        self.stepper = self._nested_stepper()
         run.is_doubtful = True
         run.evidence.needed_slow_stepper = True
 

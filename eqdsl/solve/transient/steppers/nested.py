@@ -2,6 +2,8 @@
 
 The loops are solved anew for each evaluation of the rates, by a Newton method that can do without a regular
 Jacobian. A network at rest, with dp = m*abs(m) in its pipes, is the usual case.
+
+It also serves a large mesh without states. There its sparse LU factors are far cheaper than those of the integrators.
 """
 
 from __future__ import annotations
@@ -21,7 +23,7 @@ from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.transient.loops import NEAR_ITERATIONS
 from eqdsl.solve.transient.scales import Scales
-from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Segment
+from eqdsl.solve.transient.steppers.base import Inspect, Segment, Stepper
 
 MAX_STATES = 300  # its Jacobian is dense, and found by differences
 MAX_MISSES = 100  # evaluations at which a loop has no solution

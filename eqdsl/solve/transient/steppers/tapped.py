@@ -14,7 +14,7 @@ from eqdsl.ir.model import HORIZON
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.transient.scales import Scales
-from eqdsl.solve.transient.steppers.base import Inspect, Stepper, Segment
+from eqdsl.solve.transient.steppers.base import Inspect, Segment, Stepper
 
 MAX_FUTILE_ATTEMPTS = 60  # steps in a row that are rejected, or too short to move the clock
 SHORTEST_STEP = 4e-15  # as a share of the clock
