@@ -79,8 +79,8 @@ def compare(name, path, library):
     except eqdsl.EqdslError as error:
         return Outcome("refused", str(error).splitlines()[0])
     try:
-        intervals = max(len(np.unique(times)) - 1, 1)
-        result = model.simulate(start_time=times[0], stop_time=times[-1], intervals=intervals)
+        # On another grid, the straight line across a jump would count as an error, even of an exact solution.
+        result = model.simulate(start_time=times[0], times=np.unique(times))
         errors = {key: deviation(times, signal, result.time, result[key]) for key, signal in reference.items()}
     except eqdsl.EqdslError as error:
         return Outcome("fails", str(error).splitlines()[0])
