@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from pytest import approx
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, trapezoid
 from validation import reference
 from validation.properties import PROPERTIES, largest_deviation, tabulate
 
@@ -183,13 +183,13 @@ def happel_annulus(packing):
     radius = np.linspace(1, rim, 2001)
     diameter = 2 * (1 - packing) / packing
     velocity = rim**2 * np.log(radius) / 2 - (radius**2 - 1) / 4  # for a unit pressure gradient over viscosity
-    flow = np.trapezoid(velocity * radius, radius)
+    flow = trapezoid(velocity * radius, radius)
     friction = 2 * diameter**2 * (rim**2 - 1) / 2 / flow
 
     absorbed = cumulative_trapezoid(velocity * radius, radius, initial=0)
     wall_flux = absorbed[-1]
     temperature = cumulative_trapezoid((wall_flux - absorbed) / radius, radius, initial=0)
-    mean_temperature = np.trapezoid(velocity * temperature * radius, radius) / flow
+    mean_temperature = trapezoid(velocity * temperature * radius, radius) / flow
     return friction, wall_flux * diameter / mean_temperature
 
 

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 from pytest import approx
-from scipy.integrate import cumulative_trapezoid
+from scipy.integrate import cumulative_trapezoid, trapezoid
 from validation.published import at, pcm_run
 from validation.systems import load, optimize
 
@@ -30,7 +30,7 @@ def test_the_gas_leaves_at_a_steady_temperature_during_melting():
 
 def test_the_conserving_variant_takes_all_its_heat_from_the_gas():
     result = pcm_run(v_gas=1, conserving=True, nr=3, nz=4, nc=1)
-    given_up = np.trapezoid(result["C_gas"] * (1773 - result["T_gas_out"]), result.time)
+    given_up = trapezoid(result["C_gas"] * (1773 - result["T_gas_out"]), result.time)
     assert given_up == approx(result["E_entered"][-1], rel=5e-3)
     assert result["t_melted"][-1] == approx(245.5, rel=0.02)
 

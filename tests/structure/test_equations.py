@@ -31,7 +31,7 @@ def test_the_reduced_equations_hold_the_derivatives_of_the_constraint():
 
 def test_numbers_stay_as_they_were_written():
     (equation,) = eqdsl.loads("model M Real y = -2.5*exp(40.0*(time - 300)); end M;").equations()
-    assert equation.rhs.atoms(sympy.Number) == {-2.5, 40, -300}
+    assert {float(number) for number in equation.rhs.atoms(sympy.Number)} == {-2.5, 40, -300}
 
 
 def test_the_equations_of_a_singular_model_can_be_read():

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from scipy.integrate import trapezoid
 from validation.systems import CELSIUS, load, path, simulate, solve, steady
 
 # The status of a figure; docs/validation.md explains each.
@@ -187,7 +188,7 @@ def during(result, name, start, stop):
 
 def hold_mean(result):
     since, wall = during(result, "T_wall", 0, 1500)
-    return np.trapezoid(wall, since) / np.ptp(since) - CELSIUS
+    return trapezoid(wall, since) / np.ptp(since) - CELSIUS
 
 
 def rise_of_top(result):
