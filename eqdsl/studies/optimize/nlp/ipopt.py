@@ -16,7 +16,7 @@ from eqdsl.base.arrays import Mask, Values
 from eqdsl.base.log import logger
 from eqdsl.studies.derivatives import silenced
 from eqdsl.studies.optimize.nlp.functions import exceptions_kept, has_pending_exception
-from eqdsl.studies.optimize.nlp.program import LAST_STEP, NEGLIGIBLE, Program, Scales, Solution, Status
+from eqdsl.studies.optimize.nlp.program import NEGLIGIBLE, Program, Scales, Solution, Status, is_last_step
 
 # Is told each iterate, its objective, and the worst scaled violation of a constraint.
 Observer = Callable[[Values, float, float], None]
@@ -205,7 +205,7 @@ class _Monitor(casadi.Callback):
         else:
             self._idle_iterations = 0
         before, last = steps
-        if self.program.is_dear and last < LAST_STEP and last**2 < 0.1 * LAST_STEP * before:
+        if self.program.is_dear and is_last_step(last, before):
             return True
         return bool(steps.max() < SMALL_STEP or last < SMALL_STEP / 100)
 

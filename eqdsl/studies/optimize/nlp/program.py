@@ -16,6 +16,11 @@ NEGLIGIBLE = 1e-5  # a change in the objective or a row, as a share of its scale
 LAST_STEP = 5e-4  # of a variable's scale: the longest step with which the search of a dear program may end
 
 
+def is_last_step(step: float, step_before: float) -> bool:
+    """Whether a step is short, and the steps shrink so fast that the next would be negligible."""
+    return bool(step < LAST_STEP and step**2 < 0.1 * LAST_STEP * step_before)
+
+
 class Status(Enum):
     """How a search ended. Of several searches, the one whose status stands first here is reported."""
 

@@ -18,7 +18,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Values
 from eqdsl.studies.derivatives import evaluate
-from eqdsl.studies.optimize.nlp.program import LAST_STEP
+from eqdsl.studies.optimize.nlp.program import is_last_step
 from eqdsl.studies.searches import AtLastPoint
 
 MAX_DIFFERENCED = 4  # variables
@@ -37,13 +37,14 @@ class Integrations:
         self._exact = AtLastPoint(function)
         self._iterate = np.full(len(self._lower), np.nan)  # the last point at which the Jacobian was asked for
         self._anchor = self._iterate  # the last point at which it was computed exactly
+        self._step_to_anchor = np.inf
         self._free_steps = 0  # that may still be taken from there
 
     def values(self, x: Values) -> Values:
         if self._is_last_step(x):
             step = (x - self._anchor)[:, np.newaxis]
             return self._exact.values(self._anchor) + self._exact.jacobian(self._anchor) @ step
-        if self._is_within(x, self._iterate, SHORT_STEP) and (x != self._iterate).any():
+        if 0 < self._distance(x, self._iterate) <= SHORT_STEP:
             self._free_steps = 0  # `_exact` keeps only one point
             return self._exact.values(x)
         return self._plain(x.tobytes())
@@ -53,23 +54,28 @@ class Integrations:
         if self._is_last_step(x):
             jacobian = self._exact.jacobian(self._anchor)
             self._free_steps -= 1
-        elif self._may_difference and not self._is_within(x, self._iterate, SHORT_STEP):
+        elif self._may_difference and self._distance(x, self._iterate) > SHORT_STEP:
             jacobian = self._differences(x)
-        self._iterate = x
         if jacobian is None:
             jacobian = self._exact.jacobian(x)
             self._anchor = x
+            self._step_to_anchor = self._distance(x, self._iterate) or self._step_to_anchor
             self._free_steps = MAX_FREE_STEPS if self._is_dear else 0
+        self._iterate = x
         return jacobian
 
     def _sizes(self, x: Values) -> Values:
         return np.minimum(self._upper - self._lower, abs(x))
 
-    def _is_within(self, x: Values, other: Values, share: float) -> bool:
-        return bool((abs(x - other) <= share * self._sizes(x)).all())
+    @np.errstate(all="ignore")
+    def _distance(self, x: Values, other: Values) -> float:
+        """The largest change of a variable, as a share of its size; infinite if `other` is no point yet."""
+        shares = np.where(x == other, 0, abs(x - other) / self._sizes(x))
+        return float(np.nan_to_num(shares, nan=np.inf, posinf=np.inf).max(initial=0))
 
     def _is_last_step(self, x: Values) -> bool:
-        return self._free_steps > 0 and self._is_within(x, self._anchor, LAST_STEP)
+        """The search must end there. No later point could beat the predicted value, which is a little too good."""
+        return self._free_steps > 0 and is_last_step(self._distance(x, self._anchor), self._step_to_anchor)
 
     def _differences(self, x: Values) -> Values | None:
         """Nothing if a variable has no size to take a step from, or the model fails."""
