@@ -12,6 +12,8 @@ from eqdsl.cli.main import run
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # No test reads or fills the user's own cache. Those about the cache name a folder of their own.
 os.environ["EQDSL_CACHE"] = "off"
+# Most compiled code runs for less time than it would take to optimise.
+os.environ["CFLAGS"] = "-O0"
 
 # Property tests draw the same examples on every machine and in every run.
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
@@ -22,6 +24,11 @@ def pytest_collection_finish():
     """As in the command line: compiling makes many objects and little garbage, so looking for it wastes time."""
     gc.set_threshold(200_000, 20, 20)
     gc.freeze()
+
+
+def pytest_unconfigure():
+    """CoolProp reports its frozen objects as leaks."""
+    gc.unfreeze()
 
 
 class Outcome(NamedTuple):

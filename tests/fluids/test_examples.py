@@ -64,10 +64,8 @@ def test_the_filling_with_the_least_precooling(tank):
     assert d[-1] / PropsSI("D", "P", 700e5, "T", 288.15, "Hydrogen") == approx(0.97, abs=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:(?s).*in Model Exchange")  # about the end of the ramp, where this run ends
 @pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
-def test_the_tank_as_an_fmu(tank, tmp_path, monkeypatch):
-    monkeypatch.setenv("CFLAGS", "-O0")  # compiles sooner
+def test_the_tank_as_an_fmu(tank, tmp_path):
     fmpy = pytest.importorskip("fmpy")
     tank.export("fmu", tmp_path / "tank.fmu")
     options = {"fmi_type": "CoSimulation", "output_interval": 10, "start_values": {"T_supply": 233.15}}

@@ -112,6 +112,7 @@ def test_the_critical_point_itself():
     assert np.isfinite(jacobians).all()
 
 
+@pytest.mark.filterwarnings("ignore:(?s).*units do not match")  # k only keeps the calls from being constants
 def test_each_function_warns_outside_its_range_with_the_state_and_the_range():
     calls = {
         "Nitrogen.density_pT(1e5, 2500*k)": "p = 100000 Pa and T = 2500 K is outside its range: 63.151 to 2000 K",
@@ -126,7 +127,7 @@ def test_each_function_warns_outside_its_range_with_the_state_and_the_range():
         "EthyleneGlycol.density(250*k, 0.2)": "T = 250 K and x = 0.2 is outside its range: 265.2",
     }
     variables = "".join(f"Real y{index} = Fluids.{call};" for index, call in enumerate(calls))
-    model = eqdsl.loads(f"model Outside Real k = cos(time); {variables} end Outside;")
+    model = eqdsl.loads(f"model Outside Real k = 1 + time; {variables} end Outside;")
     with pytest.warns(eqdsl.EqdslWarning) as caught:
         model.steady()
     said = "\n".join(str(warning.message) for warning in caught)
