@@ -1,6 +1,8 @@
 import pytest
 from flatten.support import errors, flat, warned
 
+import eqdsl
+
 DECLARED = """
   parameter Real x(unit = "m") = 1, d(unit = "mm") = 1, t(unit = "s") = 1;
   parameter Real m(unit = "kg") = 1, T(unit = "K") = 1;
@@ -100,3 +102,39 @@ def test_a_gain_from_a_modelica_library_may_convert(tmp_path):
     )
     body = 'Gain a(k = 2, u = x), b(k = p/x, u = x); Real y(unit = "Pa") = a.y + b.y;'
     assert flat(DECLARED + body, folder=tmp_path).equations
+
+
+TEMPERATURES = """
+  parameter Real T_K(unit = "K") = 300, T_C(unit = "degC") = 20, dT(unit = "K") = 5;
+  function boils input Real T(unit = "K"); output Boolean y = T > 373.15; end boils;
+"""
+
+
+@pytest.mark.parametrize(
+    "declaration",
+    [
+        'Real y(unit = "degC") = T_K',
+        'parameter Real y(unit = "K") = T_C',
+        'Real y(unit = "K", start = T_C) = T_K',
+        'Real y(unit = "K") = max(T_K, T_C)',
+        "Boolean y = T_C > T_K",
+        "Boolean y = boils(T_C)",
+    ],
+)
+def test_kelvin_taken_for_celsius_gives_a_warning(declaration):
+    with pytest.warns(eqdsl.EqdslWarning, match="different zeros"):
+        eqdsl.loads(f"model M {TEMPERATURES} {declaration}; end M;")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("declaration", "value"),
+    [
+        ('Real y(unit = "K") = T_C + 273.15', 293.15),
+        ('Real y(unit = "degC") = T_C - dT', 15),
+        ('Real y(unit = "K") = T_C - T_C', 0),
+        ('Real y(unit = "degC") = max(T_C, T_K - 273.15)', 26.85),
+    ],
+)
+def test_celsius_with_its_offset_or_a_difference_is_accepted(declaration, value):
+    assert eqdsl.loads(f"model M {TEMPERATURES} {declaration}; end M;").steady()["y"] == pytest.approx(value)

@@ -47,6 +47,11 @@ class TermUnit(NamedTuple):
         return self.basis == Basis.NUMBER
 
     @property
+    def zero(self) -> float:
+        """In SI units: 273.15 for degC."""
+        return units.parse_unit(self.text).offset if self.text else 0.0
+
+    @property
     def has_dimension(self) -> bool:
         return differ(self.vector[:DIMENSIONS], NO_UNIT[:DIMENSIONS])
 

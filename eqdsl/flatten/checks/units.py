@@ -273,7 +273,22 @@ class Walk:
         if not agree(first, second):
             self._report_conflict(node, first, second)
             return None
+        if first.zero != second.zero and self._equates_values(node, left, right):
+            self._report_other_zero(node, first, second)
         return max(first, second, key=lambda unit: (not unit.doubtful, unit.basis))
+
+    def _equates_values(self, node: int, left: int, right: int) -> bool:
+        """In a sum, a value in K may be a difference, and that can be added to one in degC."""
+        op = self.arena.op_of(node)
+        is_sum = op == "add" or (op == "sub" and node != self.root)
+        units = (self.units[left], self.units[right])
+        are_declared = all(unit and unit.text for unit in units)
+        return are_declared and not (is_sum or self._operands(left) or self._operands(right))
+
+    def _report_other_zero(self, node: int, first: TermUnit, second: TermUnit) -> None:
+        message = f"units have different zeros, and nothing is converted: {self._described(node, first, second)}"
+        remedy = 'add or subtract the offset, such as 273.15; or keep both in K, with displayUnit = "degC"'
+        self.checker.report(Verdict.WARNING, Diagnostic(message, self._span(node), remedy))
 
     def _report_conflict(self, node: int, first: TermUnit, second: TermUnit) -> None:
         if Basis.DECLARED not in (first.basis, second.basis):
