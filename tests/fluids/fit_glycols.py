@@ -15,6 +15,7 @@ SHAPE = (6, 4)  # powers of the mass fraction, and of the temperature
 HIGHEST_DEGREE = 5
 FRACTIONS = np.linspace(0, 0.6, 13)
 T_MAX = 373.15
+ATMOSPHERE = 101_325  # the pressure of the data; CoolProp corrects the heat capacity for any other
 
 
 def mixture(code, fraction):
@@ -22,7 +23,7 @@ def mixture(code, fraction):
 
 
 def freezing_temperature(code, fraction):
-    return PropsSI("T_freeze", "T", 300, "P", 1e6, mixture(code, fraction))
+    return PropsSI("T_freeze", "T", 300, "P", ATMOSPHERE, mixture(code, fraction))
 
 
 def fit(code, key):
@@ -32,7 +33,7 @@ def fit(code, key):
     for fraction in FRACTIONS:
         for temperature in np.linspace(freezing_temperature(code, fraction) + 0.01, T_MAX, 12):
             rows.append([(fraction - 0.3) ** i * ((temperature - 300) / 100) ** j for i, j in powers])
-            values.append(PropsSI(key, "T", temperature, "P", 1e6, mixture(code, fraction)))
+            values.append(PropsSI(key, "T", temperature, "P", ATMOSPHERE, mixture(code, fraction)))
     if key == "V":
         values = np.log(values)
     table = np.zeros(SHAPE)

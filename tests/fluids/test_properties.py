@@ -4,6 +4,7 @@ import casadi
 import numpy as np
 import pytest
 from CoolProp.CoolProp import PropsSI
+from fluids.fit_glycols import ATMOSPHERE
 from fluids.states import (
     FUNCTIONS,
     INPUTS,
@@ -70,10 +71,10 @@ def test_water_with_glycol(package, code):
     expected = []
     for x in random.uniform(0, 0.6, 40).round(4):
         mixture = f"INCOMP::{code}[{x}]"
-        freezing = PropsSI("T_freeze", "T", 300, "P", 1e6, mixture)
+        freezing = PropsSI("T_freeze", "T", 300, "P", ATMOSPHERE, mixture)
         T = random.uniform(freezing, 373.15)
         rows.append([T, x])
-        expected.append([*(PropsSI(key, "T", T, "P", 1e6, mixture) for key in "DCLV"), freezing])
+        expected.append([*(PropsSI(key, "T", T, "P", ATMOSPHERE, mixture) for key in "DCLV"), freezing])
     names = ["density", "specificHeatCapacity", "thermalConductivity", "dynamicViscosity"]
     calls = [*(f"{name}(T, x)" for name in names), "freezingTemperature(x)", "specificEnthalpy(T, x)"]
     values, jacobians = evaluator(f"Fluids.{package}", calls, {"T": 300, "x": 0.3})(rows)
