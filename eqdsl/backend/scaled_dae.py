@@ -93,7 +93,7 @@ class ScaledDae:
         return find_switching(self.symbols, self.problem.between_events, families, [self.rates])
 
     @cached_property
-    def _depends_on_solution(self) -> Mask:
+    def depends_on_solution(self) -> Mask:
         """By symbol: whether it changes between events with anything but the time."""
         marked = self.symbols.mask(self.moving)
         downstream(self.problem.between_events, marked, self.symbols.mask())
@@ -102,12 +102,12 @@ class ScaledDae:
     @cached_property
     def timed_switching(self) -> Switching:
         """The part of `switching` that depends on time alone."""
-        return self.switching.where(lambda family: ~self._depends_on_solution[family.symbols].any(axis=1))
+        return self.switching.where(lambda family: ~self.depends_on_solution[family.symbols].any(axis=1))
 
     @cached_property
     def watched_switching(self) -> Switching:
         """`switching` without the kinks that depend on time alone, since those can be found in advance."""
-        moving = self.switching.where(lambda family: self._depends_on_solution[family.symbols].any(axis=1))
+        moving = self.switching.where(lambda family: self.depends_on_solution[family.symbols].any(axis=1))
         return replace(self.switching, kinks=moving.kinks)
 
     @cached_property
@@ -162,7 +162,7 @@ class ScaledDae:
         """
         timed = self.symbols.mask(np.array([TIME]))
         downstream(self.problem.between_events, timed, self.symbols.mask())
-        return np.asarray(timed[self.rates] & self._depends_on_solution[self.rates])
+        return np.asarray(timed[self.rates] & self.depends_on_solution[self.rates])
 
     @cached_property
     def has_costly_calls(self) -> bool:

@@ -7,35 +7,24 @@ from afar, and they tell where to look.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from enum import IntEnum
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from eqdsl.base.arrays import Indices, Mask, SymbolIds, join
+from eqdsl.backend.pulses import PulseSearch
+from eqdsl.backend.shapes import where_moving
+from eqdsl.base.arrays import SymbolIds, join
 from eqdsl.ir.calculus import switches, while_taken
 from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family, merge
-from eqdsl.ir.model import TIME
-from eqdsl.ir.operations import Break
+from eqdsl.ir.features import features
+from eqdsl.ir.operations import Break, Feature
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import Symbols
 
-PERIODIC = frozenset({"sin", "cos", "tan"})
-SATURATING = frozenset({"tanh", "atan", "cosh"})  # these turn while their argument goes from -1 to 1
 MAX_CALLS = 20
-STEEP_POWER = 8  # from this exponent on, a power is flat until its base is near 1
-
-
-class Shape(IntEnum):
-    """How an expression depends on the time, the states and the tears."""
-
-    CONSTANT = 0
-    AFFINE = 1
-    CURVED = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,13 +33,13 @@ class Switching:
 
     kinks: list[Family]  # a change of sign is a kink or a jump
     edges: list[Family]  # something smooth turns where one of these is between about -1 and 1
-    divisors: list[Family]  # a close approach to zero is a peak
+    dips: list[Family]  # a close approach to zero is a peak, or a rounded corner
     phases: list[Family]  # the arguments of periodic functions, in radians
 
     @property
     def pulses(self) -> list[Family]:
         """The functions that tell of smooth but narrow features."""
-        return self.edges + self.divisors
+        return self.edges + self.dips
 
     @property
     def levels(self) -> list[Family]:
@@ -63,7 +52,7 @@ class Switching:
 
     def where(self, test: Callable[[Family], Any]) -> Switching:
         """With the rows that pass the test."""
-        groups = (self.kinks, self.edges, self.divisors, self.phases)
+        groups = (self.kinks, self.edges, self.dips, self.phases)
         return Switching(*(merge(family.take(test(family)) for family in group) for group in groups))
 
     def affordable(self) -> Switching:
@@ -75,45 +64,28 @@ class Switching:
     def with_features_of(self, other: Switching) -> Switching:
         """Adds all of the other but its kinks."""
         edges = _distinct(self.edges + other.edges)
-        return Switching(
-            self.kinks, edges, _distinct(self.divisors + other.divisors), _distinct(self.phases + other.phases)
-        )
+        return Switching(self.kinks, edges, _distinct(self.dips + other.dips), _distinct(self.phases + other.phases))
 
 
 def has_call(family: Family) -> bool:
     return any(node.op == "call" for node in family.expr.nodes())
 
 
-def moves(used: SymbolIds, symbols: Symbols) -> Mask:
-    """Whether each symbol can change between events."""
-    return np.asarray(symbols.varies(used) | (used == TIME))
-
-
-def moving_rows(family: Family, expr: Expr, symbols: Symbols) -> Mask:
-    """Whether an expression over the family's slots can change between events, for each row."""
-    return np.asarray(moves(family.symbols[:, list(expr.slots)], symbols).any(axis=1))
-
-
 def find_switching(
     symbols: Symbols, assignments: Sequence[Family], families: Iterable[Family] = (), wanted: Iterable[SymbolIds] = ()
 ) -> Switching:
     """In these families, and in the assignments that they and the `wanted` symbols need."""
-    needed, templates = _templates(symbols, assignments, list(families), wanted)
-    shapes = _Shapes(symbols, needed)
+    families = list(families)
+    needed, templates = _templates(symbols, assignments, families, wanted)
     kinks: list[Family] = []
-    edges: list[Family] = []
-    divisors: list[Family] = []
     phases: list[Family] = []
     for family, expr in templates:
         functions = [switch.function for switch in switches(expr)]
-        kinks += _where_moving(family, functions, symbols)
-        sums = [node.args[1] for node in expr.nodes() if node.op == "div" and node.args[1].args]
-        edges += _edges_in(family, expr, sums, shapes)
-        divisors += (part for divisor in sums for part in _dipping_divisors(family, divisor, shapes))
+        kinks += where_moving(family, functions, symbols)
         for root in [expr, *functions]:
-            angles = [(node, node.args[0]) for node in root.nodes() if node.op in PERIODIC]
-            phases += _where_moving(family, while_taken(root, angles) if angles else [], symbols)
-    return Switching(_distinct(kinks), _distinct(edges), _distinct(divisors), _distinct(phases))
+            phases += where_moving(family, while_taken(root, features(root, Feature.CYCLE)), symbols)
+    pulses = PulseSearch(symbols, needed, families)
+    return Switching(_distinct(kinks), _distinct(pulses.edges), _distinct(pulses.dips), _distinct(phases))
 
 
 def jumps_in(
@@ -122,7 +94,7 @@ def jumps_in(
     """Those of the kinks of `find_switching` at which a value may jump, and not only its slope."""
     jumps: list[Family] = []
     for family, expr in _templates(symbols, assignments, families, wanted)[1]:
-        jumps += _where_moving(family, [s.function for s in switches(expr) if s.kind is Break.JUMP], symbols)
+        jumps += where_moving(family, [s.function for s in switches(expr) if s.kind is Break.JUMP], symbols)
     return _distinct(jumps)
 
 
@@ -134,13 +106,6 @@ def _templates(
     return needed, [(step, step.definition) for step in needed] + [(family, family.expr) for family in families]
 
 
-def _where_moving(family: Family, functions: Iterable[Expr], symbols: Symbols) -> Iterator[Family]:
-    for function in dict.fromkeys(functions):
-        rows = moving_rows(family, function, symbols)
-        if rows.any():
-            yield family.take(rows).with_expr(function)
-
-
 def _distinct(families: list[Family]) -> list[Family]:
     """The same `abs(m)` often stands in several equations."""
     result = []
@@ -148,92 +113,3 @@ def _distinct(families: list[Family]) -> list[Family]:
         _, first_rows = np.unique(family.symbols, axis=0, return_index=True)
         result.append(family.take(np.sort(first_rows)))
     return result
-
-
-def _edges_in(family: Family, expr: Expr, divisors: list[Expr], shapes: _Shapes) -> Iterator[Family]:
-    symbols = shapes.symbols
-    in_divisors = {node for divisor in divisors for node in divisor.nodes()}
-    for node in expr.nodes():
-        if node.op in SATURATING:
-            yield from _where_moving(family, _edges(expr, node), symbols)
-        elif node.op == "exp":
-            rows = np.ones(len(family), bool)
-            if node not in in_divisors:
-                rows = _may_peak(family, node.args[0], shapes)
-            yield from _where_moving(family.take(rows), _edges(expr, node), symbols)
-        elif node.op == "pow":
-            yield from _steep_powers(family, node, symbols)
-
-
-def _edges(expr: Expr, node: Expr) -> Iterable[Expr]:
-    argument = node.args[0]
-    return while_taken(expr, [(node, argument - 1), (node, argument + 1)])
-
-
-def _may_peak(family: Family, argument: Expr, shapes: _Shapes) -> Mask:
-    """The exponential of an affine function of the states, as in a diode, only rises or falls with them."""
-    is_timed = (family.symbols[:, list(argument.slots)] == TIME).any(axis=1)
-    return np.asarray(is_timed | (shapes.of(family, argument) == Shape.CURVED))
-
-
-def _steep_powers(family: Family, power: Expr, symbols: Symbols) -> Iterator[Family]:
-    """Such as `sin(w*time)^100`. The function is zero where the power is about 1/e."""
-    base, exponent = power.args
-    if exponent.op == "const" and exponent.value < STEEP_POWER:
-        return
-    is_low = family.evaluate(symbols.value, exponent) < STEEP_POWER
-    is_fixed = ~moving_rows(family, exponent, symbols)
-    edge = exponent * (base * base - 1) / 2 + 1
-    yield from _where_moving(family.take(is_fixed & ~is_low), [edge], symbols)
-
-
-def _dipping_divisors(family: Family, divisor: Expr, shapes: _Shapes) -> Iterator[Family]:
-    """Such as that of `1/(1 + (x/w)^2)`: a sum that is curved in a single variable."""
-    if not any(node.op in ("add", "sub") for node in divisor.nodes()):
-        return
-    used = family.symbols[:, list(divisor.slots)]
-    moving = np.where(moves(used, shapes.symbols), used, -1)
-    highest = moving.max(axis=1, initial=-1)
-    has_one_variable = (highest >= 0) & ((moving == highest[:, np.newaxis]) | (moving < 0)).all(axis=1)
-    if has_one_variable.any():
-        part = family.take(has_one_variable)
-        yield part.take(shapes.of(part, divisor) == Shape.CURVED).with_expr(divisor)
-
-
-class _Shapes:
-    """The shape of every symbol, found only if a template asks for it."""
-
-    def __init__(self, symbols: Symbols, assignments: Sequence[Family]) -> None:
-        self.symbols = symbols
-        self.assignments = assignments
-
-    @cached_property
-    def _by_symbol(self) -> Indices:
-        is_moving = moves(np.arange(len(self.symbols)), self.symbols)
-        shapes = np.where(is_moving, Shape.AFFINE, Shape.CONSTANT)
-        for assignment in self.assignments:
-            shapes[assignment.targets] = _shape(assignment, assignment.definition, shapes)
-        return shapes
-
-    def of(self, family: Family, expr: Expr) -> Indices:
-        return _shape(family, expr, self._by_symbol)
-
-
-def _shape(family: Family, expr: Expr, by_symbol: Indices) -> Indices:
-    """The shape of an expression in each row."""
-    constant = np.zeros(len(family), int)
-
-    def visit(node: Expr, operands: list[Indices]) -> Indices:
-        if node.op == "slot":
-            return by_symbol[family.symbols[:, node.value]]
-        if node.op in ("add", "sub"):
-            return np.maximum(*operands)
-        if node.op == "neg":
-            return operands[0]
-        if node.op == "mul":
-            return operands[0] + operands[1]
-        if node.op == "div":
-            return operands[0] + 2 * operands[1]
-        return 2 * (sum(operands, constant) > 0)
-
-    return np.minimum(expr.fold(visit), Shape.CURVED)

@@ -12,7 +12,7 @@ import numpy as np
 
 from eqdsl.backend.event_policy import BAND, BAND_AT_ZERO, NEVER, instant
 from eqdsl.backend.lowering import Environment, pick, stack
-from eqdsl.backend.switching import moves, moving_rows
+from eqdsl.backend.shapes import moves, moving_rows
 from eqdsl.base.arrays import Values, join
 from eqdsl.ir.calculus import derivative
 from eqdsl.ir.expressions import ONE, ZERO, Expr, apply, const

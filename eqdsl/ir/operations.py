@@ -7,8 +7,8 @@ Truth values are the numbers 0 and 1.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import Any
 
@@ -48,6 +48,18 @@ class Switching:
     function: Callable[..., Term]  # from the operands, an expression that changes its sign there
 
 
+class Feature(Enum):
+    """How a smooth operation can make something narrow, which an integrator could step over.
+
+    Each is described by a function of the operands.
+    """
+
+    CYCLE = auto()  # the result repeats itself, and the function is its angle
+    TURN = auto()  # the result turns while the function goes from -1 to 1
+    GROWTH = auto()  # the result changes by a factor of e for each unit of the function
+    POLE = auto()  # the result or its slope is infinite where the function is zero
+
+
 @dataclass(frozen=True)
 class Domain:
     """How finite operands can give a result that is not finite."""
@@ -76,6 +88,7 @@ class Operation:
     linear_in: tuple[int, ...] = ()  # the operands in which it is linear while the others are held
     domain: Domain | None = None  # None if it is defined everywhere
     switching: Switching | None = None  # None if it is smooth
+    features: Mapping[Feature, Callable[..., Term]] = field(default_factory=dict)
     exponent: float | None = None  # for UnitRule.POWER
     infix: str = ""  # its sign, if it is written between its operands
     is_elementary: bool = False  # a smooth Real function that models call by this name
@@ -150,6 +163,15 @@ def _power_slope_in_exponent(power: Term, base: Term, _: Term) -> Term:
     return power * _apply("log", base + _apply("eq", base, 0))
 
 
+def _power_pole(base: Term, exponent: Term) -> Term:
+    is_polynomial = exponent.op == "const" and exponent.value > 0 and exponent.value % 1 == 0
+    return 1 if is_polynomial else base
+
+
+def _power_growth(base: Term, exponent: Term) -> Term:
+    return 0 if exponent.op == "const" else exponent * _apply("log", base)
+
+
 def _power_fault(base: float, exponent: float) -> str:
     if base == 0:
         return "division by zero"
@@ -185,26 +207,39 @@ _DIVISOR = Domain(
 
 
 def _elementary(
-    name: str, numpy: Callable[..., Any], slope: Callable[[Term, Term], Term], domain: Domain | None = None
+    name: str,
+    numpy: Callable[..., Any],
+    slope: Callable[[Term, Term], Term],
+    feature: Feature | None = None,
+    domain: Domain | None = None,
 ) -> Operation:
     """A smooth function `y = name(x)` of a plain number, which CasADi has under the same name."""
-    casadi = _casadi_function(name)
-    return Operation(name, 1, numpy, casadi, UnitRule.DIMENSIONLESS, (slope,), domain=domain, is_elementary=True)
+    return Operation(
+        name,
+        arity=1,
+        numpy=numpy,
+        casadi=_casadi_function(name),
+        unit=UnitRule.DIMENSIONLESS,
+        partials=(slope,),
+        domain=domain,
+        features={feature: lambda x: x} if feature else {},
+        is_elementary=True,
+    )
 
 
 _ELEMENTARY_FUNCTIONS = (
-    _elementary("sin", np.sin, lambda y, x: _apply("cos", x)),
-    _elementary("cos", np.cos, lambda y, x: -_apply("sin", x)),
-    _elementary("tan", np.tan, lambda y, x: 1 + y**2),
-    _elementary("asin", np.arcsin, lambda y, x: 1 / _apply("sqrt", 1 - x**2), _within_one("asin")),
-    _elementary("acos", np.arccos, lambda y, x: -1 / _apply("sqrt", 1 - x**2), _within_one("acos")),
-    _elementary("atan", np.arctan, lambda y, x: 1 / (1 + x**2)),
-    _elementary("sinh", np.sinh, lambda y, x: _apply("cosh", x), _OVERFLOWS),
-    _elementary("cosh", np.cosh, lambda y, x: _apply("sinh", x), _OVERFLOWS),
-    _elementary("tanh", np.tanh, lambda y, x: 1 - y**2),
-    _elementary("exp", np.exp, lambda y, x: y, _OVERFLOWS),
-    _elementary("log", np.log, lambda y, x: 1 / x, _not_negative("log")),
-    _elementary("log10", np.log10, lambda y, x: 1 / (math.log(10) * x), _not_negative("log10")),
+    _elementary("sin", np.sin, lambda y, x: _apply("cos", x), Feature.CYCLE),
+    _elementary("cos", np.cos, lambda y, x: -_apply("sin", x), Feature.CYCLE),
+    _elementary("tan", np.tan, lambda y, x: 1 + y**2, Feature.CYCLE),
+    _elementary("asin", np.arcsin, lambda y, x: 1 / _apply("sqrt", 1 - x**2), domain=_within_one("asin")),
+    _elementary("acos", np.arccos, lambda y, x: -1 / _apply("sqrt", 1 - x**2), domain=_within_one("acos")),
+    _elementary("atan", np.arctan, lambda y, x: 1 / (1 + x**2), Feature.TURN),
+    _elementary("sinh", np.sinh, lambda y, x: _apply("cosh", x), Feature.GROWTH, _OVERFLOWS),
+    _elementary("cosh", np.cosh, lambda y, x: _apply("sinh", x), Feature.GROWTH, _OVERFLOWS),
+    _elementary("tanh", np.tanh, lambda y, x: 1 - y**2, Feature.TURN),
+    _elementary("exp", np.exp, lambda y, x: y, Feature.GROWTH, _OVERFLOWS),
+    _elementary("log", np.log, lambda y, x: 1 / x, Feature.POLE, _not_negative("log")),
+    _elementary("log10", np.log10, lambda y, x: 1 / (math.log(10) * x), Feature.POLE, _not_negative("log10")),
     Operation(
         "sqrt",
         arity=1,
@@ -214,6 +249,7 @@ _ELEMENTARY_FUNCTIONS = (
         exponent=0.5,
         partials=(lambda y, x: 0.5 / y,),
         domain=_not_negative("sqrt"),
+        features={Feature.POLE: lambda x: x},
         is_elementary=True,
     ),
     Operation(
@@ -276,6 +312,7 @@ _ARITHMETIC = (
         partials=(lambda y, a, b: 1 / b, lambda y, a, b: -y / b),
         linear_in=(0,),
         domain=_DIVISOR,
+        features={Feature.POLE: lambda a, b: b},
         infix="/",
     ),
     Operation(
@@ -286,6 +323,7 @@ _ARITHMETIC = (
         unit=UnitRule.POWER,
         partials=(_power_slope_in_base, _power_slope_in_exponent),
         domain=Domain((0, 1), _power_fault, margin=_power_margin),
+        features={Feature.POLE: _power_pole, Feature.GROWTH: _power_growth},
         infix="^",
     ),
 )

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from eqdsl.ir.expressions import Expr
+from eqdsl.ir.features import without_far_tails
 from eqdsl.ir.interpreter import Arithmetic, BlockReader, interpret
 from eqdsl.ir.operations import OPERATIONS
 
@@ -73,5 +74,6 @@ def lower(exprs: Sequence[Expr], slots: Any, read_block: BlockReader | None = No
 
     A result that reads no slot is a scalar, however many rows the slots have.
     """
+    exprs = without_far_tails(exprs)
     values = interpret(exprs, CASADI, slots, read_block)
     return [values[expr] for expr in exprs]

@@ -41,9 +41,9 @@ class DirectIntegrator:
             angles = lowered.env.values(phases)
             weight = atol * share * math.sqrt(tested)
             integrand = sentinels.periodic(angles, ca.densify(ca.jacobian(angles, t)), rtol)
-            if dae.switching.divisors:
-                divisors = lowered.env.values(dae.switching.divisors)
-                integrand += sentinels.approach(divisors, ca.densify(ca.jacobian(divisors, t)), 0)
+            if dae.switching.dips:
+                dips = lowered.env.values(dae.switching.dips)
+                integrand += sentinels.approach(dips, ca.densify(ca.jacobian(dips, t)), 0)
             problem["quad"] = weight * integrand
         options = {
             "reltol": rtol * share,

@@ -21,6 +21,7 @@ from eqdsl.backend.integrators.workarounds import (
     fill_reducing_order,
     shared_functions,
     sparse_jacobian,
+    without_tiny_entries,
 )
 from eqdsl.backend.kernel import Buffered, quiet
 from eqdsl.backend.lowering import pick, stack
@@ -108,7 +109,9 @@ class ObservedDae:
         at_step = self.step_tap(stack([t, ca.mmin(stack([guards, 1])), point]))
         size = len(self.x_order)
         jacobian = expressions.jacobian
-        if self.solver != "rosenbrock":
+        if self.solver == "rosenbrock":
+            jacobian = without_tiny_entries(jacobian)
+        else:
             order = fill_reducing_order(jacobian.sparsity())
             self.x_order = order[order < size]
             self.z_order = order[order >= size] - size

@@ -7,6 +7,7 @@
   sweep for each unknown.
 - It prints the traceback of an exception in a callback, and turns Ctrl-C into other errors.
 - Its sparse solver for SUNDIALS does not order the matrix.
+- Its QR factorisation fails on an entry whose square underflows without becoming zero.
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from eqdsl.base.arrays import Indices
 
 DAE_INPUTS = ["t", "x", "z", "p", "u"]
 DENSE_ROW = 64  # entries
+NEGLIGIBLE_ENTRY = 1e-120
 
 GO_ON = np.zeros(1).tobytes()
 FAIL = np.full(1, np.nan).tobytes()  # in the equations it rejects a step, and in their Jacobian it ends the run
@@ -110,6 +112,11 @@ def sparse_jacobian(rows: ca.SX, columns: ca.SX) -> ca.SX:
     parts = [np.flatnonzero(~is_dense), np.flatnonzero(is_dense)]
     jacobian = ca.vertcat(*(ca.jacobian(pick(rows, part), columns) for part in parts))
     return jacobian[np.argsort(np.concatenate(parts)).tolist(), :]
+
+
+def without_tiny_entries(matrix: ca.SX) -> ca.SX:
+    entries = matrix.nz[:]
+    return ca.SX(matrix.sparsity(), entries * (ca.fabs(entries) >= NEGLIGIBLE_ENTRY))
 
 
 def fill_reducing_order(pattern: ca.Sparsity) -> Indices:

@@ -15,7 +15,7 @@ from eqdsl.backend.event_policy import max_bend
 from eqdsl.backend.integrators.direct import DirectIntegrator, unit_grid
 from eqdsl.backend.integrators.workarounds import integrate
 from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.backend.switching import moves
+from eqdsl.backend.shapes import moves
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.log import logger
 from eqdsl.ir.families import count
@@ -35,11 +35,7 @@ def is_smooth(dae: ScaledDae) -> bool:
         return False
     if len(dae.stored) > len(dae.states) + len(dae.tears):
         return False
-    if (
-        dae.switching.kinks
-        or dae.switching.edges
-        or count(dae.switching.divisors) > count(dae.timed_switching.divisors)
-    ):
+    if dae.switching.kinks or dae.switching.edges or count(dae.switching.dips) > count(dae.timed_switching.dips):
         return False
     phases = dae.switching.phases
     _, read = upstream(dae.problem.between_events, (family.symbols for family in phases), len(dae.symbols))
