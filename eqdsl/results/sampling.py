@@ -1,11 +1,12 @@
 """Samples functions of a solution so densely that nothing can hide between two samples.
 
 The integrator's nodes resolve the states, but not every function of them and of time. Samples are therefore added,
-round after round, wherever one of three things holds:
+round after round, wherever one of four things holds:
 
 1. A *phase*, the argument of a periodic function, advances too far. This rules out aliasing.
 2. A *level* bends so much that it could reach zero, or cross it more than once.
 3. Two levels change sign between the same two samples, so that the time between their zeros has none.
+4. One level changes sign, and another may have a corner there, as `1 - abs(x)/w` has at the zero of x.
 
 The constants are those of backend/event_policy.py.
 """
@@ -31,6 +32,8 @@ COSTLY_ROUNDS = 3  # in a model that calls large functions
 FEW_FUNCTIONS = 64  # up to so many, a sample costs less than a round, so a gap is split into many parts
 MANY_PARTS = 8
 MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with more is rounding noise
+MAX_LOPSIDED = 3  # a neighbouring gap that is more times wider than this hardly shows a corner
+CORNER_SAFETY = 8  # so the bend that it does show counts this many times
 MAX_SEPARATORS = 8  # in one gap and round
 MANY_WINDOWS = 1000
 STILL = 1e-6  # of a function's size
@@ -59,6 +62,7 @@ class Gaps(NamedTuple):
     right: Values
     sag_before: Values  # how far its middle lies below the chord, judged with the sample before
     sag_after: Values
+    is_one_sided: Mask  # on some side no sample is near enough to tell the slope
 
 
 class Samples:
@@ -168,7 +172,11 @@ class Samples:
             return np.asarray(weight * (change * (width / other_width) - rise))
 
         sag_before = sag(left - before, width_before, -1)
-        return Gaps(here, width[:, 0], left, right, sag_before, sag(after - right, width_after, 1))
+        sag_after = sag(after - right, width_after, 1)
+        is_one_sided = (np.minimum(width_before, width_after) <= self.shortest / 100) | (
+            np.maximum(width_before, width_after) > MAX_LOPSIDED * width
+        )
+        return Gaps(here, width[:, 0], left, right, sag_before, sag_after, is_one_sided[:, 0])
 
     def zeros(self, columns: slice) -> tuple[Values, Values, Indices]:
         """For each change of sign in these functions: two very near times round it, and the function's column."""
@@ -298,12 +306,27 @@ def may_reach_zero(left: Values, right: Values, sag: Values) -> Mask:
 
 def _where_levels_dip(samples: Samples, gaps: Gaps) -> Values:
     sag = np.maximum(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
-    is_suspect = may_reach_zero(gaps.left, gaps.right, sag)
-    if not is_suspect.any():
+    may_dip = may_reach_zero(gaps.left, gaps.right, sag)
+    may_turn = _may_hide_corner(gaps, sag)
+    if not may_dip.any() and not may_turn.any():
         return np.empty(0)
+    floor = samples.floor[: sag.shape[1]]
+    is_suspect = (may_dip & (sag > floor)) | (may_turn & (np.abs(gaps.right - gaps.left) > floor))
     # A level that rests at exactly zero, such as max(0, x), would be followed into its corner for ever.
-    is_suspect &= (gaps.left != 0) & (gaps.right != 0) & (sag > samples.floor[: sag.shape[1]])
+    is_suspect &= (gaps.left != 0) & (gaps.right != 0)
     return samples.inside(gaps, is_suspect)
+
+
+def _may_hide_corner(gaps: Gaps, sag: Values) -> Mask:
+    """A corner near one end of a gap shows only in the slope beyond that end."""
+    is_suspect = np.zeros(gaps.left.shape, bool)
+    left = gaps.left[gaps.is_one_sided]
+    right = gaps.right[gaps.is_one_sided]
+    has_crossing = (left * right < 0).any(axis=1, keepdims=True)
+    is_near_zero = np.minimum(np.abs(left), np.abs(right)) < np.abs(right - left)
+    is_bent = may_reach_zero(left, right, CORNER_SAFETY * sag[gaps.is_one_sided])
+    is_suspect[gaps.is_one_sided] = has_crossing & (left * right > 0) & (is_near_zero | is_bent)
+    return is_suspect
 
 
 def _between_zeros(samples: Samples, gaps: Gaps) -> Values:

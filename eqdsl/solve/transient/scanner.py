@@ -88,7 +88,8 @@ class Scanner:
         if self.watches_branches:
             finding = self._other_branch(piece)
         if self.functions.guards or self.functions.levels:
-            finding = self._switch(finding.kept if finding else piece) or finding
+            with np.errstate(all="ignore"):
+                finding = self._switch(finding.kept if finding else piece) or finding
         return finding
 
     def _other_branch(self, piece: DenseTrajectory) -> Finding | None:
@@ -154,8 +155,7 @@ class Scanner:
             return None
         widths = np.diff(samples.time)
         widths = (widths + np.append(widths[1:], 0))[chosen] / 2
-        with np.errstate(all="ignore"):
-            is_missed = self._fails_equations(piece, samples.time[1:][chosen], gaps[chosen], widths)
+        is_missed = self._fails_equations(piece, samples.time[1:][chosen], gaps[chosen], widths)
         for first in chosen[is_missed].tolist():
             start = max(piece.step_start(int(gaps[first])), piece.start)
             if samples.time[first + 1] - piece.nodes.time[start] > samples.shortest:
@@ -163,7 +163,7 @@ class Scanner:
         return None
 
     def _fails_equations(self, piece: DenseTrajectory, times: Values, gaps: Indices, widths: Values) -> Mask:
-        """Whether the polynomial's defect at each time, kept up for so long, is well above the tolerance."""
+        """Whether the polynomial's defects, each kept up for its width, are well above the tolerance by each time."""
         run = self.run
         settings = run.settings
         states = len(self.dae.states)
@@ -173,18 +173,21 @@ class Scanner:
         later = piece.at(times + offset, gaps)
         defects = self._equations(rows).T
         defects[:, :states] -= (later.table - earlier.table)[:, :states] / (later.time - earlier.time)[:, np.newaxis]
-        defects = np.abs(defects)
         tolerances = settings.absolute_tolerance * run.scales.states + settings.rtol * np.abs(rows.table[:, :states])
         largest_tear = np.max(np.abs(rows.table[:, self.dae.tear_columns]) / run.scales.tears, axis=1, initial=1)
         allowed_residuals = max_bend(settings.rtol) * np.outer(largest_tear, run.scales.residuals)
-        is_large = defects > np.column_stack([MISSED * tolerances / widths[:, np.newaxis], allowed_residuals])
-        suspects = np.flatnonzero(is_large.any(axis=1))
-        is_missed = np.zeros(len(times), bool)
-        if len(suspects):
-            steps, step_of = np.unique(piece.last[gaps[suspects]], return_inverse=True)
-            is_unexplained = defects[suspects] > self._explained_defects(piece, steps)[step_of]
-            is_missed[suspects] = (is_large[suspects] & is_unexplained).any(axis=1)
-        return is_missed
+        allowed = np.column_stack([MISSED * tolerances / widths[:, np.newaxis], allowed_residuals])
+        shares = defects / allowed
+        steps = piece.last[gaps]
+        is_suspect = np.isin(steps, steps[_exceeds_one(shares, steps, states)])
+        if not is_suspect.any():
+            return is_suspect
+        suspect_steps, step_of = np.unique(steps[is_suspect], return_inverse=True)
+        is_unexplained = np.zeros(shares.shape, bool)
+        is_unexplained[is_suspect] = (
+            np.abs(defects[is_suspect]) > self._explained_defects(piece, suspect_steps)[step_of]
+        )
+        return _exceeds_one(np.where(is_unexplained, shares, 0), steps, states)
 
     def _explained_defects(self, piece: DenseTrajectory, ends: Indices) -> Values:
         """A stiff equation magnifies the small errors of a polynomial. This is by how much, in each of these steps."""
@@ -247,6 +250,13 @@ class Scanner:
             self.run.solve_near(before)
         before[TIME] = time
         return Finding(Found.EVENT, piece.until(time), time, before)
+
+
+def _exceeds_one(shares: Values, steps: Indices, states: int) -> Mask:
+    """For each sample. The defects of the states, in the first columns, add up from the start of their step."""
+    sums = np.nan_to_num(shares[:, :states]).clip(-2, 2).cumsum(axis=0)
+    sums -= np.vstack([np.zeros(states), sums])[steps.searchsorted(steps)]
+    return np.asarray((np.abs(sums) > 1).any(axis=1) | (np.abs(shares) > 1).any(axis=1))
 
 
 def _highest_term(time: Values, table: Values) -> Values:

@@ -12,6 +12,7 @@
 #define JUMP_TIME 1e-10      /* the share of the run in which a loop jumps to another branch, */
 #define MAX_JUMP_DRIFT 1e-5  /* while the states move at most this share of their size */
 #define MIN_JUMP 1e-3        /* and some tear at least this share */
+#define MAX_UNDERSTATEMENT 1e4
 enum { MAX_AIMS = 4, REJECTIONS_BEFORE_CARE = 3, CAREFUL_STEPS = 10 };
 
 typedef enum { PLAIN_END, EVENT_END } StepEnd;
@@ -73,12 +74,38 @@ static int step_over_loop(model_instance *m, double stop)
     return 1;
 }
 
+/* By how many times `inner_error` has just understated an error, since the step's Jacobian no longer holds there.
+ *
+ * A step that starts at a kink may have the Jacobian of a very steep side, which damps every defect. The error that
+ * was found is the first correction of Newton's method, so a second one shows how slowly that converges. */
+static double understatement(model_instance *m, double error)
+{
+    model_work *w = &m->work;
+    double *before = w->stage[0]; /* the stages have served their purpose */
+    double *change = w->stage[1];
+    if (!evaluate_rates(w, w->probe, before)) return 1;
+    for (int i = 0; i < N; i++) w->probe[i] += w->defect[i];
+    if (!evaluate_rates(w, w->probe, change)) return 1;
+    for (int i = 0; i < NVECTOR; i++) {
+        change[i] -= before[i];
+        if (i < NX) change[i] -= w->defect[i] / (GAMMA * w->h);
+    }
+    solve_linear(w, &step_matrix, &w->step_factors, change, change);
+    for (int i = 0; i < N; i++) change[i] += w->defect[i];
+    double contraction = error_norm(m, change) / error;
+    return 1 / larger(1 - contraction, 1 / MAX_UNDERSTATEMENT);
+}
+
 /* Tries a step of w->h, and returns its error, where 1 is the tolerance. NaN if the step has no finite end. */
 static double step_error(model_instance *m)
 {
     if (!try_step(&m->work)) return NAN;
     double error = end_error(m);
-    return error > 1 ? error : larger(error, inner_error(m, 0.5));
+    if (error > 1) return error;
+    double inner = inner_error(m, 0.5);
+    int starts_at_switch = NKINKS > 0 && m->work.end != 1;
+    if (starts_at_switch && inner <= 1 && inner * MAX_UNDERSTATEMENT > 1) inner *= understatement(m, inner);
+    return larger(error, inner);
 }
 
 static double shortened_step(const model_work *w, double error)
@@ -111,7 +138,7 @@ typedef struct {
     int loops_failed;
 } Attempts;
 
-/* The rates are not smooth across a kink, so the step is taken again to just short of it.
+/* The rates are not smooth across a kink, or the edge of a pulse, so the step is taken again to just short of it.
  * Returns 0 if that is no use, or if the kink lies beyond the fraction `reach`. */
 static int aim_at_kink(const model_work *w, Attempts *attempts, double reach)
 {
@@ -192,6 +219,8 @@ static StepEnd find_step(model_instance *m, double stop)
             continue;
         }
         int has_switch = find_ending_switch(m, is_aimed ? smaller(OVERREACH, left / w->h) : 1);
+        /* Only the error test of a step sees the foot of a pulse, so no polynomial is followed on into that. */
+        if (has_switch && w->samples[AFTER].fraction > 1 && is_at_edge(w, &w->samples[AFTER])) has_switch = 0;
         double smooth_end = has_switch ? w->samples[BEFORE].fraction : 1;
         if (!resolves_pulses(w, smooth_end)) {
             w->next_h = smooth_end * w->h / 3;
@@ -199,7 +228,8 @@ static StepEnd find_step(model_instance *m, double stop)
             attempts.rejections++;
             continue;
         }
-        if (has_switch && kink_switched(w, &w->samples[AFTER]) && aim_at_kink(w, &attempts, 1)) continue;
+        int ends_at_bend = has_switch && (kink_switched(w, &w->samples[AFTER]) || is_at_edge(w, &w->samples[AFTER]));
+        if (ends_at_bend && aim_at_kink(w, &attempts, 1)) continue;
         plan_next_step(w, &attempts, error, is_aimed || is_last);
         if (has_switch) return end_at_switch(w, stop);
         remember_branch(w);

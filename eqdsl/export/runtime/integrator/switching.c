@@ -25,6 +25,7 @@ enum { LEFT, EARLY, LATE, RIGHT, BEFORE, AFTER, TRIAL, STEP_START };
 #define EARLY_SHARE 0.3542
 #define LATE_SHARE 0.7071
 #define AT_KINK 1e-3
+#define ROUNDING_MARGIN (8 * DBL_EPSILON) /* of the largest size that a function has had */
 enum { MAX_MILD_KINKS = 200 }; /* in one step */
 enum { NOISY_STRIDES = 5 }; /* a function that bends in so many of the shortest strides of a step is rounding noise */
 
@@ -74,7 +75,7 @@ static void sample_start(model_work *w)
     for (int i = 0; i < NG; i++) w->side[i] = 1;
     for (int i = FIRST_MARGIN; i < FIRST_KINK; i++) w->side[i] = !(start->value[i] <= 0);
     for (int i = FIRST_KINK; i < FIRST_PHASE; i++) {
-        w->margin[i] = larger(BAND_AT_ZERO * fabs(start->value[i]), w->margin[i]);
+        w->margin[i] = larger(ROUNDING_MARGIN * fabs(start->value[i]), w->margin[i]);
     }
 }
 
@@ -123,12 +124,25 @@ static double secant_share(const model_work *w, double weight)
     return share;
 }
 
-/* APART is enough for a kink once no other function switches in its bracket. */
+/* APART is enough for a kink once no other function switches in its bracket, or could turn back there. */
 typedef enum { EXACTLY, APART, ROUGHLY } Precision;
 
-static int is_lone_kink(const model_work *w, const Sample *sample)
+/* Whether function i may have a corner at a kink in the bracket, and pass zero on the way to it: 1 - abs(x)/w does. */
+static int may_hide_corner(const model_work *w, int i)
 {
-    return !count_switched(w, sample, 0, FIRST_KINK) && count_switched(w, sample, FIRST_KINK, FIRST_PHASE) == 1;
+    double before = w->samples[BEFORE].value[i];
+    double after = w->samples[AFTER].value[i];
+    return before * after > 0 && smaller(fabs(before), fabs(after)) < fabs(after - before) - w->margin[i];
+}
+
+static int has_lone_kink(const model_work *w)
+{
+    const Sample *after = &w->samples[AFTER];
+    if (count_switched(w, after, 0, FIRST_KINK) || count_switched(w, after, FIRST_KINK, FIRST_PHASE) != 1) return 0;
+    for (int i = 0; i < FIRST_PHASE; i++) {
+        if (may_hide_corner(w, i)) return 0;
+    }
+    return 1;
 }
 
 /* Closes the bracket on the first change of sign, by the Illinois method for several functions at once (Hiebert and
@@ -143,7 +157,7 @@ static void locate_switch(model_work *w, Precision precision)
         double width = after->fraction - before->fraction;
         double least = larger(rounding(w->vector[AT_TIME]) / (4 * w->h), DBL_EPSILON * larger(after->fraction, 1e-6));
         if (precision == ROUGHLY) least = larger(1e-4 * after->fraction, least);
-        if (width <= 2 * least || (precision == APART && is_lone_kink(w, after))) return;
+        if (width <= 2 * least || (precision == APART && has_lone_kink(w))) return;
         double share = trial % 4 == 0 ? 0.5 : secant_share(w, weight);
         double offset = smaller(larger(share * width, least), width - least);
         take_sample(w, &w->samples[TRIAL], before->fraction + offset);
@@ -306,6 +320,11 @@ static int resolves_pulses(model_work *w, double end)
 static int kink_switched(const model_work *w, const Sample *sample)
 {
     return count_switched(w, sample, FIRST_KINK, FIRST_PULSE) > 0;
+}
+
+static int is_at_edge(const model_work *w, const Sample *sample)
+{
+    return !count_switched(w, sample, 0, FIRST_PULSE) && count_switched(w, sample, FIRST_PULSE, FIRST_PHASE);
 }
 
 /* Whether a kink was at its threshold at the start of the step, beside how far it has moved since. */
