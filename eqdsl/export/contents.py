@@ -47,9 +47,9 @@ class Contents:
 
     @classmethod
     def of(cls, case: Case, outputs: SymbolIds, settings: Settings) -> Contents:
-        """If a state without a nominal value may stay small, a simulation finds its size, as in eqdsl's own run."""
+        """Where they are in doubt, a simulation finds the states' sizes and the tolerance, as in eqdsl's own run."""
         run = Run(case, settings)
-        if run.scales.may_shrink(np.abs(run.values[run.dae.states])):
+        if run.scales.may_shrink(np.abs(run.values[run.dae.states])) or run.steep_capacities:
             run = pilot(case, settings)
         values = blank(case, case.compiled.symbols, settings.start_time, settings.length)
         values[case.inputs] = run.values[case.inputs]

@@ -12,6 +12,7 @@ from eqdsl import EqdslWarning
 pytestmark = pytest.mark.filterwarnings("error::eqdsl.EqdslWarning")
 needs_compiler = pytest.mark.skipif(not shutil.which("cc"), reason="needs a C compiler")
 SEEDS = range(6)
+SOLVERS = ["rosenbrock", "cvodes", pytest.param("native", marks=needs_compiler)]
 TOTAL = "Real total(start = 0, fixed = true);"
 CLOCK = "Real c(start = 0, fixed = true);"
 WINDOW = (
@@ -62,6 +63,11 @@ PULSES = {
     "tanh(20*(t - m)/w) - tanh(20*(t - m - w)/w)": 2,
     "1/(1 + ((t - m)/w)^2)^2": math.pi / 2,
     "if t > m and t < m + w then 1 else 0": 1,
+    "2^(-((t - m)/w)^2)": math.sqrt(math.pi / math.log(2)),
+    "(1 + ((t - m)/w)^2)^(-3)": 3 * math.pi / 8,
+    "1/cosh((t - m)/w)^2": 2,
+    "1/(1 + exp(40*(m - t)/w)) - 1/(1 + exp(40*(m + w - t)/w))": 1,
+    "(t - m)/sqrt((t - m)^2 + 1e-6*w^2)/2 - (t - m - w)/sqrt((t - m - w)^2 + 1e-6*w^2)/2": 1,
 }
 
 
@@ -82,6 +88,61 @@ def test_a_narrow_pulse(seed, shape, clock):
     assert result["max(y)"] == pytest.approx(2 if "tanh" in shape else 1, rel=1e-4)
     function = model.trajectory_function("gain", "total", stop_time=length, intervals=intervals)
     assert float(function(2)[-1]) == pytest.approx(2 * PULSES[shape], rel=1e-3)
+
+
+CORNERS = {
+    "max(0, 1 - abs(c - m)/w)": 1,
+    "max(0, min(c - m, m + w - c)/w)": 1 / 4,
+    "if abs(c - m) < w then 1 else 0": 2,
+    "max(0, 1 - ((c - m)/w)^2)": 4 / 3,
+}
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_a_pulse_with_a_corner_just_before_or_after_an_event(solver):
+    """Seen from afar, such a function is a straight line that stays away from zero."""
+    model = load(
+        f"{CLOCK} parameter Real m = 1, w = 1; Real totals[4](each start = 0, each fixed = true); Boolean late;",
+        f"der(c) = 1; der(totals) = {{{', '.join(CORNERS)}}}/w; late = time > 1e4;",
+    )
+    random = np.random.default_rng(13)
+    for side in (-1, 1) * 5:
+        pulse = {"m": 1e4 + side * log_uniform(random, 50, 3000), "w": log_uniform(random, 0.01, 1)}
+        result = model.simulate(2e4, intervals=1, solver=solver, parameters=pulse)
+        assert result["totals"][-1] == pytest.approx(list(CORNERS.values()), rel=3e-3), pulse
+
+
+# Each has the area 1.
+MELTING_PEAKS = [
+    "exp(-((T - melts)/w)^2)/(w*sqrt(Constants.pi))",
+    "max(0, 1 - abs(T - melts)/w)/w",
+    "noEvent(if abs(T - melts) < w then 0.5/w else 0)",
+    "(1 - tanh((T - melts)/w)^2)/(2*w)",
+]
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(("seed", "peak"), list(enumerate(MELTING_PEAKS)))
+def test_a_narrow_peak_in_a_heat_capacity_keeps_its_latent_heat(seed, peak, solver):
+    model = load(
+        f"parameter Real melts = 330, w = 1; Real T(start = 280, fixed = true), c = 2000 + 2e5*({peak});",
+        "c*der(T) = 10;",
+    )
+    random = np.random.default_rng(seed)
+    for width in (0.003, 0.03, 0.3):
+        result = model.simulate(4e4, solver=solver, parameters={"melts": random.uniform(310, 350), "w": width})
+        assert result["T"][-1] == pytest.approx(380, abs=0.1), width
+
+
+@pytest.mark.parametrize("distance", [18.9, 19.1, 400, 800])
+def test_far_from_a_bell_or_a_step_the_slopes_do_no_harm(distance):
+    """The slope of the bell underflows there, and that of the step overflows."""
+    model = load(
+        f"{TOTAL} parameter Real k = 2; Real x(start = {distance}, fixed = true);",
+        "der(x) = -1e-3; der(total) = k + exp(-x^2) + 1/(1 + exp(x)) + 1/cosh(x)^2;",
+    )
+    assert model.simulate(1)["total"][-1] == pytest.approx(2)
+    assert model.sensitivity("total", "k", stop_time=1)["total"]["k"] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -184,7 +245,7 @@ def test_a_broken_balance_is_reported():
         model.simulate(10)
 
 
-@pytest.mark.parametrize("solver", ["rosenbrock", "cvodes", pytest.param("native", marks=needs_compiler)])
+@pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("opening", [0, 0.03])
 def test_the_pressure_of_a_liquid_is_accurate_although_its_mass_is_integrated(solver, opening):
     model = load(

@@ -12,6 +12,7 @@ from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Span, warning
 from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
+from eqdsl.ir.families import Family
 from eqdsl.ir.model import TIME
 from eqdsl.results.history import History
 from eqdsl.results.trajectory import Trajectory
@@ -19,6 +20,7 @@ from eqdsl.solve.diagnose.checks import blaming_parameters
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
+from eqdsl.solve.transient.capacities import steep_capacities
 from eqdsl.solve.transient.events import Events
 from eqdsl.solve.transient.loops import NEAR_ITERATIONS, Loops
 from eqdsl.solve.transient.scales import Scales
@@ -97,8 +99,17 @@ class Run:
         rtol = self.scales.needed_rtol(self.start)
         if rtol < self.settings.rtol:
             logger.info("rtol: %.2g, since other variables magnify the errors of the states", rtol)
-            self.settings = replace(self.settings, rtol=rtol)
-            self.scales = Scales(self.compiled, self.dae, self.iteration, self.settings, self.values)
+            self.set_rtol(rtol)
+
+    def set_rtol(self, rtol: float) -> None:
+        sizes = self.scales.states
+        self.settings = replace(self.settings, rtol=rtol)
+        self.scales = Scales(self.compiled, self.dae, self.iteration, self.settings, self.values)
+        self.scales.keep_sizes(sizes)
+
+    @property
+    def steep_capacities(self) -> list[Family]:
+        return self.compiled.kept(("capacities", self.dae), lambda: steep_capacities(self.dae))
 
     @property
     def stored(self) -> SymbolIds:

@@ -48,6 +48,10 @@ class Scales:
         self.tears = iteration.nominal(values)
         self.tear_factors = np.ones(len(dae.tears))  # retries loosen or tighten the hold on the tears
 
+    def keep_sizes(self, sizes: Values) -> None:
+        """Those that were found at a looser tolerance."""
+        self.states = np.where(self.is_open, np.maximum(sizes, self.smallest), sizes)
+
     def shrink_to(self, peaks: Values) -> Mask:
         """Lowers the sizes of the states that stayed too small to be accurate, and returns which those are."""
         # An array is judged as a whole: its far cells may never leave zero.
@@ -141,4 +145,9 @@ class Scales:
         magnification = np.nan_to_num(np.abs(moved - unmoved) / sizes).max() / SHAKE
         if magnification < MAX_MAGNIFICATION:
             return rtol
-        return min(rtol, max(rtol * MAGNIFIED_TOLERANCES / magnification, TIGHTEST_NEEDED))
+        return tightened(rtol, magnification)
+
+
+def tightened(rtol: float, magnification: float) -> float:
+    """The tolerance for states whose errors are magnified so many times."""
+    return min(rtol, max(rtol * MAGNIFIED_TOLERANCES / magnification, TIGHTEST_NEEDED))

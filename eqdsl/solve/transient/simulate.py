@@ -26,12 +26,14 @@ from eqdsl.solve.diagnose.checker import Checker, CheckPlan, Fault
 from eqdsl.solve.diagnose.failures import Diagnosis
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
+from eqdsl.solve.transient.capacities import magnifications
 from eqdsl.solve.transient.direct import integrate_directly, is_smooth
 from eqdsl.solve.transient.inputs import warn_if_short
 from eqdsl.solve.transient.integration import Integration
 from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, PileUp, Progress
 from eqdsl.solve.transient.recorder import Recorder, with_events
 from eqdsl.solve.transient.run import Run
+from eqdsl.solve.transient.scales import tightened
 
 __all__ = ["Settings", "Signals", "pilot", "simulate"]
 
@@ -39,6 +41,7 @@ __all__ = ["Settings", "Signals", "pilot", "simulate"]
 Integrate = Callable[[Run, Consume | None, Progress | None], Outcome]
 
 RANGE_SLACK = 10  # relative tolerances by which a variable may pass its min or max
+WORTH_REPEATING = 3  # a run is not repeated for a tolerance that is less than this many times tighter
 
 
 @exclusive()
@@ -101,10 +104,16 @@ class Simulator:
         logger.info("solver: %s, for %d states and %d tears", run.solver, len(run.dae.states), len(run.dae.tears))
         with stage("integrating"):
             self._integrate_at_right_sizes(progress)
+            self._tighten_for_capacities(progress)
         run.outputs = self.outputs
         run.evidence.is_complete = self.outcome.ending is Ending.COMPLETE and not self.fault
         run.evidence.error = self.outcome.error
         run.evidence.events = len(self.outcome.events)
+        self._prepare_history()
+
+    def _prepare_history(self) -> None:
+        run = self.run
+        self.history.outputs = self.outputs
         end = self.fault.bad.time[0] if self.fault else self.outputs.time[-1]
         self.history.noise[run.stored] = run.scales.noise
         self.history.repeat = partial(_repeat, run, self.other_integrator, end)
@@ -131,6 +140,21 @@ class Simulator:
             run.scales.states = sizes
             self._integrate(progress)
 
+    def _tighten_for_capacities(self, progress: Progress | None) -> None:
+        """Integrates again, for as long as that shows a higher peak in a capacity."""
+        run = self.run
+        rtol = run.settings.rtol
+        while run.steep_capacities and self.outcome.ending is not Ending.INTERRUPTED:
+            self._prepare_history()
+            ratios = magnifications(run.steep_capacities, self.history, len(run.dae.states))
+            tolerances = (tightened(rtol, ratio) for ratio in ratios)
+            needed = next((each for each in tolerances if each * WORTH_REPEATING < run.settings.rtol), None)
+            if needed is None:
+                return
+            logger.info("retry from the start: with rtol %.2g, since the peak of a capacity magnifies errors", needed)
+            run.set_rtol(needed)
+            self._integrate(progress)
+
     def _integrate(self, progress: Progress | None) -> None:
         run = self.run
         self.history.clear()
@@ -139,7 +163,8 @@ class Simulator:
         if self.fault or len(run.times) == 1:
             self._accept(Outcome(Ending.CHECK if self.fault else Ending.COMPLETE, outputs=run.start))
             return
-        if not self.plan.can_change and not len(self.summarised) and not len(run.dae.system.balances):
+        needs_steps = len(self.summarised) or len(run.dae.system.balances) or run.steep_capacities
+        if not self.plan.can_change and not needs_steps:
             outcome = self._integrate_unobserved(progress)
             if outcome:
                 self._accept(outcome)
