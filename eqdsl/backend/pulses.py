@@ -19,7 +19,7 @@ from eqdsl.base.arrays import Mask
 from eqdsl.ir.calculus import while_taken
 from eqdsl.ir.expressions import Expr, nodes_of
 from eqdsl.ir.families import Family
-from eqdsl.ir.features import factors, features, valleys
+from eqdsl.ir.features import as_square, factors, features, valleys
 from eqdsl.ir.model import TIME
 from eqdsl.ir.operations import Feature
 from eqdsl.structure.symbols import Symbols
@@ -33,6 +33,7 @@ class PulseSearch:
     def __init__(self, symbols: Symbols, assignments: Sequence[Family], families: Sequence[Family]) -> None:
         self.edges: list[Family] = []
         self.dips: list[Family] = []
+        self.distances: list[Family] = []  # their squares, as in sqrt(x^2 + y^2)
         self._symbols = symbols
         self._shapes = Shapes(symbols, assignments)
         self._leads_to_pole = symbols.mask()
@@ -88,9 +89,12 @@ class PulseSearch:
 
     def _add_valleys(self, family: Family, node: Expr) -> None:
         for valley in valleys(node):
-            rows = moving_rows(family, valley.u, self._symbols) & ~moving_rows(family, valley.floor, self._symbols)
+            is_moving = moving_rows(family, valley.u, self._symbols)
+            has_moving_floor = moving_rows(family, valley.floor, self._symbols)
             edges = [valley.u - valley.half_width, valley.u + valley.half_width]
-            self.edges += where_moving(family.take(rows), edges, self._symbols)
+            self.edges += where_moving(family.take(is_moving & ~has_moving_floor), edges, self._symbols)
+            if as_square(valley.floor):
+                self.distances += where_moving(family.take(is_moving & has_moving_floor), [node], self._symbols)
 
     def _add_curved_sum(self, family: Family, operand: Expr) -> None:
         """A sum that is curved in a single variable can dip towards zero, however it is written."""

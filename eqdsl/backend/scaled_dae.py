@@ -90,7 +90,8 @@ class ScaledDae:
     def switching(self) -> Switching:
         """What could be stepped over in the equations and in the relations."""
         families = self.problem.blt.residuals + zero_crossings.differences(self.problem)
-        return find_switching(self.symbols, self.problem.between_events, families, [self.rates])
+        has_conditions = bool(self.problem.relations)
+        return find_switching(self.symbols, self.problem.between_events, families, [self.rates], has_conditions)
 
     @cached_property
     def depends_on_solution(self) -> Mask:

@@ -72,9 +72,16 @@ def has_call(family: Family) -> bool:
 
 
 def find_switching(
-    symbols: Symbols, assignments: Sequence[Family], families: Iterable[Family] = (), wanted: Iterable[SymbolIds] = ()
+    symbols: Symbols,
+    assignments: Sequence[Family],
+    families: Iterable[Family] = (),
+    wanted: Iterable[SymbolIds] = (),
+    has_conditions: bool = True,
 ) -> Switching:
-    """In these families, and in the assignments that they and the `wanted` symbols need."""
+    """In these families, and in the assignments that they and the `wanted` symbols need.
+
+    `has_conditions` is false if the families are only equations, and no zero of theirs is looked for.
+    """
     families = list(families)
     needed, templates = _templates(symbols, assignments, families, wanted)
     kinks: list[Family] = []
@@ -85,7 +92,10 @@ def find_switching(
         for root in [expr, *functions]:
             phases += where_moving(family, while_taken(root, features(root, Feature.CYCLE)), symbols)
     pulses = PulseSearch(symbols, needed, families)
-    return Switching(_distinct(kinks), _distinct(pulses.edges), _distinct(pulses.dips), _distinct(phases))
+    dips = pulses.dips
+    if kinks or pulses.edges or has_conditions:  # a distance has a corner, which could hide the zeros of those
+        dips = dips + pulses.distances
+    return Switching(_distinct(kinks), _distinct(pulses.edges), _distinct(dips), _distinct(phases))
 
 
 def jumps_in(

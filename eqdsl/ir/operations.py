@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -135,6 +135,19 @@ def _casadi_sqrt(radicand: Any) -> Any:
     return casadi.sqrt(radicand + at_zero) * (1 - at_zero)
 
 
+def _casadi_arc(name: str) -> Callable[[Any], Any]:
+    """For `asin` and `acos`. As a root at zero, they are given no slope at -1 and 1, which `asin(sin(t))` reaches."""
+
+    def lower(x: Any) -> Any:
+        import casadi
+
+        arc = getattr(casadi, name)
+        at_end = casadi.fabs(x) == 1
+        return casadi.if_else(at_end, arc(casadi.sign(x)), arc(x * (1 - at_end)))
+
+    return lower
+
+
 def _casadi_power(base: Any, exponent: Any) -> Any:
     """A power whose derivatives are finite at a base of zero, in the base (as for `sqrt`) and in the exponent."""
     import casadi
@@ -227,12 +240,18 @@ def _elementary(
     )
 
 
+def _arc(name: str, numpy: Callable[..., Any], sign: int) -> Operation:
+    """`asin` or `acos`."""
+    plain = _elementary(name, numpy, lambda y, x: sign / _apply("sqrt", 1 - x**2), domain=_within_one(name))
+    return replace(plain, casadi=_casadi_arc(name), features={Feature.POLE: lambda x: 1 - x**2})
+
+
 _ELEMENTARY_FUNCTIONS = (
     _elementary("sin", np.sin, lambda y, x: _apply("cos", x), Feature.CYCLE),
     _elementary("cos", np.cos, lambda y, x: -_apply("sin", x), Feature.CYCLE),
     _elementary("tan", np.tan, lambda y, x: 1 + y**2, Feature.CYCLE),
-    _elementary("asin", np.arcsin, lambda y, x: 1 / _apply("sqrt", 1 - x**2), domain=_within_one("asin")),
-    _elementary("acos", np.arccos, lambda y, x: -1 / _apply("sqrt", 1 - x**2), domain=_within_one("acos")),
+    _arc("asin", np.arcsin, 1),
+    _arc("acos", np.arccos, -1),
     _elementary("atan", np.arctan, lambda y, x: 1 / (1 + x**2), Feature.TURN),
     _elementary("sinh", np.sinh, lambda y, x: _apply("cosh", x), Feature.GROWTH, _OVERFLOWS),
     _elementary("cosh", np.cosh, lambda y, x: _apply("sinh", x), Feature.GROWTH, _OVERFLOWS),

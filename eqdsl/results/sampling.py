@@ -100,13 +100,14 @@ class Samples:
         if self._floor is None:
             row = self._first.table[-1]
             signs = np.cos(np.arange(len(row)) ** 2)
-            shaken = row + signs * (self._noise + 64 * EPSILON * np.abs(row) * (self._noise > 0))
+            shake = signs * (self._noise + 64 * EPSILON * np.abs(row) * (self._noise > 0))
             # Second differences in time show how a function rounds, whatever its slope. A jump spoils two of them.
-            times = self._first.time[-1] + self.dense.nodes.constants[HORIZON] * np.append(0, ROUNDING_PROBES)
-            table = np.vstack([shaken, np.tile(row, (len(ROUNDING_PROBES), 1))])
+            times = self._first.time[-1] + self.dense.nodes.constants[HORIZON] * np.append([0, 0], ROUNDING_PROBES)
+            table = np.vstack([row + shake, row - shake, np.tile(row, (len(ROUNDING_PROBES), 1))])
             found = self.functions.evaluate(self._first.with_rows(times, table))
-            rounding = np.sort(np.abs(np.diff(found[1:], 2, axis=0)), axis=0)[-3]
-            change = np.abs(found[0] - self._values[len(self._first) - 1]) + 8 * rounding
+            rounding = np.sort(np.abs(np.diff(found[2:], 2, axis=0)), axis=0)[-3]
+            # The last sample may lie at a jump, but only one of the two shakes then crosses that.
+            change = np.abs(found[:2] - self._values[len(self._first) - 1]).min(axis=0) + 8 * rounding
             self._floor = np.where(np.isfinite(change), change, 0)
         return self._floor
 

@@ -112,6 +112,20 @@ def test_a_pulse_with_a_corner_just_before_or_after_an_event(solver):
         assert result["totals"][-1] == pytest.approx(list(CORNERS.values()), rel=3e-3), pulse
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize(
+    ("rate", "stop_time", "expected"),
+    [
+        ("noEvent(if mod(c, 1) > 0.99 then 1 else 0)", 12, 0.12),  # the run ends at a jump
+        ("max(0, asin(sin(time)) - 1.56)", 20 * math.pi, 10 * (math.pi / 2 - 1.56) ** 2),
+        ("if sqrt((5*c - 500)^2 + (3*c - 300)^2) < 0.1 then 1 else 0", 1e4, 0.2 / math.sqrt(34)),
+    ],
+)
+def test_saws_triangles_and_distances(rate, stop_time, expected, solver):
+    model = load(f"{TOTAL} {CLOCK}", f"der(c) = 1; der(total) = {rate};")
+    assert model.simulate(stop_time, intervals=1, solver=solver)["total"][-1] == pytest.approx(expected, rel=1e-3)
+
+
 # Each has the area 1.
 MELTING_PEAKS = [
     "exp(-((T - melts)/w)^2)/(w*sqrt(Constants.pi))",
