@@ -204,6 +204,25 @@ def test_a_stiff_variable_is_right_between_the_steps():
     assert result["x"] == pytest.approx(np.sqrt(1 + result.time) - 1, rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_logarithm_and_the_ratio_of_states_that_have_decayed(solver):
+    model = load(
+        "Real a(start = 1, fixed = true), b(start = 1, fixed = true), decades = -log10(a), ratio = b/a;",
+        "der(a) = -a; der(b) = -1.1*b;",
+    )
+    end = model.simulate(25, solver=solver).values
+    assert [end["decades"], end["ratio"]] == pytest.approx([25 / math.log(10), math.exp(-2.5)], rel=1e-3)
+
+
+def test_a_ratio_that_no_tolerance_resolves_is_reported():
+    model = load(
+        "Real a(start = 1, fixed = true), b(start = 1, fixed = true), ratio = b/(a + b);",
+        "der(a) = -a; der(b) = -1.01*b;",
+    )
+    with pytest.warns(EqdslWarning, match="'ratio' is uncertain from about t = .* since a.* fell below"):
+        model.simulate(100)
+
+
 def test_a_spike_between_two_output_times_warns():
     model = load("input Real u; Real y(max = 2) = u;", 'assert(u < 2.5, "too high", AssertionLevel.warning);')
     table = {"time": [0, 500.1, 500.2, 500.3, 1000], "u": [0, 0, 3, 0, 0]}

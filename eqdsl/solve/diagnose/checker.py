@@ -59,6 +59,7 @@ class CheckPlan:
         self.assignments = problem.between_events
         if selected is not None:
             self.assignments = upstream(compiled.assignments, [selected, integrated], len(symbols))[0]
+        self.targets = join(assignment.targets for assignment in self.assignments)
         self.risky = without(join(_risky_targets(step, symbols.kind) for step in self.assignments), integrated)
 
         margins = zero_crossings.margins(self.checks, symbols)

@@ -63,6 +63,12 @@ class Scales:
         self.states = np.where(is_small, reached, self.states)
         return np.asarray(is_small)
 
+    def shrink_fully(self, chosen: Mask) -> Mask:
+        """Gives the least size to those of these states that have no nominal value, and returns which those are."""
+        is_shrunk = chosen & self.is_open & (self.states > self.smallest)
+        self.states = np.where(is_shrunk, self.smallest, self.states)
+        return np.asarray(is_shrunk)
+
     def may_shrink(self, peaks: Values) -> bool:
         """A quick test before `shrink_to`."""
         return bool((self.is_open & (peaks < SMALL * self.states)).any())

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from eqdsl.backend.kernel import exclusive
-from eqdsl.base.arrays import SymbolIds, join
+from eqdsl.base.arrays import SymbolIds
 from eqdsl.base.diagnostics import EqdslError, Interrupted, issue_warning
 from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
@@ -28,6 +28,7 @@ from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.transient.capacities import magnifications
 from eqdsl.solve.transient.direct import integrate_directly, is_smooth
+from eqdsl.solve.transient.faded import Faded, find_faded, warn_of_faded
 from eqdsl.solve.transient.inputs import warn_if_short
 from eqdsl.solve.transient.integration import Integration
 from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, PileUp, Progress
@@ -78,6 +79,7 @@ class Simulator:
     outputs: Trajectory
     checker: Checker
     fault: Fault | None
+    faded: Faded | None
     recent: Trajectory  # the last steps
 
     def __init__(self, run: Run, select: Sequence[str] | None, integrate: Integrate | None) -> None:
@@ -105,6 +107,8 @@ class Simulator:
         with stage("integrating"):
             self._integrate_at_right_sizes(progress)
             self._tighten_for_capacities(progress)
+        if self.faded:
+            warn_of_faded(run, self.faded)
         run.outputs = self.outputs
         run.evidence.is_complete = self.outcome.ending is Ending.COMPLETE and not self.fault
         run.evidence.error = self.outcome.error
@@ -124,12 +128,14 @@ class Simulator:
         """Once, or again if some states turn out to be too small for their absolute tolerance."""
         run = self.run
         self._integrate(progress)
-        if self.outcome.ending is Ending.INTERRUPTED or not run.scales.may_shrink(self._peaks):
+        if self.outcome.ending is Ending.INTERRUPTED or not (self.faded or run.scales.may_shrink(self._peaks)):
             return
         if run.evidence.needed_slow_stepper:  # at a tighter tolerance it would need that all the way
             return
         sizes = run.scales.states
         is_small = run.scales.shrink_to(self._peaks)
+        if self.faded:
+            is_small |= run.scales.shrink_fully(self.faded.states)
         if not is_small.any():
             return
         logger.info("retry from the start: with smaller sizes for %s", run.symbols.listing(run.dae.states[is_small]))
@@ -156,6 +162,10 @@ class Simulator:
             self._integrate(progress)
 
     def _integrate(self, progress: Progress | None) -> None:
+        self._make_outputs(progress)
+        self.faded = find_faded(self.run, self.outputs, self.plan.targets)
+
+    def _make_outputs(self, progress: Progress | None) -> None:
         run = self.run
         self.history.clear()
         self.checker = Checker(self.case, self.plan, self.ranges, run.scales.noise, run.solve_loops)
@@ -199,7 +209,7 @@ class Simulator:
 
     def _fault_at_start(self) -> Fault | None:
         start = self.run.start
-        everything = self.run.compiled.kept(("defined", self.plan), lambda: start.formula(_targets(self.plan)))
+        everything = self.run.compiled.kept(("defined", self.plan), lambda: start.formula(self.plan.targets))
         fault = self.checker.inspect(DenseTrajectory.of_steps(start, 1))
         if fault is None and not np.isfinite(everything(start)).all():
             return Fault(start.take([]), start)
@@ -310,10 +320,6 @@ class Simulator:
         if fatal[0].origin.role == "terminate":
             return reached, fatal[0].message
         return reached, checks.failure(fatal[0], f"at t = {time:.6g} s")
-
-
-def _targets(plan: CheckPlan) -> SymbolIds:
-    return join(assignment.targets for assignment in plan.assignments)
 
 
 def _likely_symbols(case: Case, ordinary: Sequence[str] | None, summarised: SymbolIds) -> SymbolIds:
