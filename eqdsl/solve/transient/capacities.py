@@ -26,7 +26,7 @@ SHIFTS = np.outer([-1, 1], 2.0 ** np.arange(-4, 8)).ravel()
 
 def steep_capacities(dae: ScaledDae) -> list[Family]:
     """The divisors of the states' rates that depend on their own state, and have a kink or a narrow feature."""
-    if not dae.watched_switching.levels or dae.has_costly_calls:
+    if dae.has_costly_calls:
         return []
     assignments = dae.problem.between_events
     state_of = np.full(len(dae.symbols), NO_SYMBOL)  # for each rate, and each factor of one
