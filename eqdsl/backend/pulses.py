@@ -19,7 +19,8 @@ from eqdsl.base.arrays import Mask
 from eqdsl.ir.calculus import while_taken
 from eqdsl.ir.expressions import Expr, nodes_of
 from eqdsl.ir.families import Family
-from eqdsl.ir.features import as_square, factors, features, valleys
+from eqdsl.ir.features import as_square, bases, features, valleys
+from eqdsl.ir.interpreter import needed_when
 from eqdsl.ir.model import TIME
 from eqdsl.ir.operations import Feature
 from eqdsl.structure.symbols import Symbols
@@ -52,15 +53,16 @@ class PulseSearch:
         before_poles = nodes_of(operands + operands_elsewhere)
         slots = [node.value for node in before_poles if node.op == "slot"]
         self._leads_to_pole[family.symbols[:, slots]] = True
-        for factor in (factor for operand in operands for factor in factors(operand)):
-            self._add_curved_sum(family, factor.args[0] if factor.op == "pow" else factor)
+        for operand in operands:
+            for base in bases(operand):
+                self._add_curved_sum(family, base)
         for node in before_poles:
             self._add_valleys(family, node)
         for node, argument in features(expr, Feature.TURN):
             self._add_edges(family, expr, node, argument)
         for node, argument in features(expr, Feature.GROWTH):
             rows = moving_rows(family, node.args[-1], self._symbols)
-            if rows.any() and node not in before_poles:
+            if rows.any() and node not in before_poles and not _is_in_branch(expr, node):
                 rows &= self._may_peak(family, argument)
             self._add_edges(family.take(rows), expr, node, argument)
         for node in expr.nodes():
@@ -91,8 +93,7 @@ class PulseSearch:
         for valley in valleys(node):
             is_moving = moving_rows(family, valley.u, self._symbols)
             has_moving_floor = moving_rows(family, valley.floor, self._symbols)
-            edges = [valley.u - valley.half_width, valley.u + valley.half_width]
-            self.edges += where_moving(family.take(is_moving & ~has_moving_floor), edges, self._symbols)
+            self.edges += where_moving(family.take(is_moving & ~has_moving_floor), valley.edges, self._symbols)
             if as_square(valley.floor):
                 self.distances += where_moving(family.take(is_moving & has_moving_floor), [node], self._symbols)
 
@@ -107,3 +108,8 @@ class PulseSearch:
         if has_one_variable.any():
             part = family.take(has_one_variable)
             self.dips.append(part.take(self._shapes.of(part, operand) == Shape.CURVED).with_expr(operand))
+
+
+def _is_in_branch(expr: Expr, node: Expr) -> bool:
+    """A branch can begin with a decay, which is then a pulse."""
+    return bool(needed_when(expr.nodes(), [expr])[node])

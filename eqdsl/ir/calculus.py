@@ -141,16 +141,16 @@ def node_switches(node: Expr) -> Sequence[Switch]:
 def switches(expr: Expr) -> tuple[Switch, ...]:
     """Every kink and jump of a template, those inside its calls included. The functions are over the same slots.
 
-    A function may be undefined while the branch that it stands in is not taken. One that holds a call is NaN then.
+    A function may be undefined while the branch that it stands in is not taken. One that is costly is NaN then.
     """
     found = [(node, switch) for node in expr.nodes() for switch in node_switches(node) if switch.function.op != "const"]
-    with_calls = [(node, switch.function) for node, switch in found if _holds_a_call(switch.function)]
+    with_calls = [(node, switch.function) for node, switch in found if _is_costly(switch.function)]
     masked = dict(zip(with_calls, while_taken(expr, with_calls), strict=True))
     return tuple(dict.fromkeys(Switch(kind, masked.get((node, each), each)) for node, (kind, each) in found))
 
 
-def _holds_a_call(expr: Expr) -> bool:
-    return any(node.op == "call" for node in expr.nodes())
+def _is_costly(expr: Expr) -> bool:
+    return any(node.op == "call" and node.value.callee.skippable() for node in expr.nodes())
 
 
 def while_taken(expr: Expr, functions: Sequence[tuple[Expr, Expr]], otherwise: float = math.nan) -> list[Expr]:

@@ -51,6 +51,11 @@ class Square(NamedTuple):
     power: float
     coefficient: Expr
 
+    def edges(self, height: Expr) -> list[Expr]:
+        """Two functions that change their signs where the product reaches this size, on either side of u = 0."""
+        half_width = apply("abs", height / self.coefficient) ** (1 / self.power)
+        return [self.u - half_width, self.u + half_width]
+
 
 def as_square(product: Expr) -> Square | None:
     """For such as `c*u^2`, `-u^4/c` or `c*u*u`."""
@@ -68,7 +73,7 @@ class Valley(NamedTuple):
 
     floor: Expr
     u: Expr
-    half_width: Expr  # the u at which the two terms are equal
+    edges: list[Expr]  # these change their signs where the two terms are equal
 
 
 @lru_cache(TEMPLATES_KEPT)
@@ -80,9 +85,27 @@ def valleys(node: Expr) -> tuple[Valley, ...]:
     for floor, term in (node.args, node.args[::-1]):
         square = as_square(term)
         if square:
-            half_width = apply("abs", floor / square.coefficient) ** (1 / square.power)
-            found.append(Valley(floor, square.u, half_width))
+            found.append(Valley(floor, square.u, square.edges(floor)))
     return tuple(found)
+
+
+def plain_edges(node: Expr) -> list[Expr]:
+    """Functions that change their signs round a bell, a step or a rounded corner that shows in the formula alone.
+
+    They serve inside a compiled function, where it is not known which operands move.
+    """
+    turn = feature_of(node, Feature.TURN) or (_growth_below(node) if node.op == "div" else None)
+    edges = [turn - 1, turn + 1] if turn else []
+    if feature_of(node, Feature.GROWTH) and (square := as_square(node.args[-1])):
+        edges += square.edges(ONE)
+    for part in bases(feature_of(node, Feature.POLE) or ONE):
+        edges += (edge for valley in valleys(part) if not valley.floor.args for edge in valley.edges)
+    return edges
+
+
+def bases(product: Expr) -> list[Expr]:
+    """Its factors, without their exponents."""
+    return [factor.args[0] if factor.op == "pow" else factor for factor in factors(product)]
 
 
 def without_far_tails(roots: Sequence[Expr]) -> Sequence[Expr]:

@@ -1,12 +1,13 @@
 """Samples functions of a solution so densely that nothing can hide between two samples.
 
 The integrator's nodes resolve the states, but not every function of them and of time. Samples are therefore added,
-round after round, wherever one of four things holds:
+round after round, wherever one of these things holds:
 
 1. A *phase*, the argument of a periodic function, advances too far. This rules out aliasing.
 2. A *level* bends so much that it could reach zero, or cross it more than once.
 3. Two levels change sign between the same two samples, so that the time between their zeros has none.
 4. One level changes sign, and another may have a corner there, as `1 - abs(x)/w` has at the zero of x.
+5. One level changes sign, and another begins or ends there, since it stands in the branch of an `if`.
 
 The constants are those of backend/event_policy.py.
 """
@@ -35,6 +36,7 @@ MAX_SUSPECTS = 16  # parts of one gap in which a level may dip; a level with mor
 MAX_LOPSIDED = 3  # a neighbouring gap that is more times wider than this hardly shows a corner
 CORNER_SAFETY = 8  # so the bend that it does show counts this many times
 MAX_SEPARATORS = 8  # in one gap and round
+BRACKET = 1e-4  # the share of a gap by which two samples stand before and after a zero
 MANY_WINDOWS = 1000
 STILL = 1e-6  # of a function's size
 MAX_ADDED = 200  # samples for each of the first gaps, on average
@@ -261,7 +263,7 @@ def _follow_phases(samples: Samples, budget: int) -> bool:
     is_whole = True
     for _ in range(MAX_ROUNDS if functions.phases else 0):
         gaps = samples.fresh_gaps(slice(first, first + functions.phases))
-        advance = np.abs(gaps.right - gaps.left) + 8 * np.maximum(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
+        advance = np.abs(gaps.right - gaps.left) + 8 * np.fmax(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
         advance = np.where(np.isfinite(advance), advance, 0).max(axis=1)
         counts = np.minimum(advance / MAX_PHASE_STEP, 1e15).astype(int)
         if not counts.any():
@@ -294,7 +296,7 @@ def _follow_levels(samples: Samples) -> None:
         if done == functions.rounds:
             break
         gaps = samples.fresh_gaps(watched)
-        times = np.append(_where_levels_dip(samples, gaps), _between_zeros(samples, gaps))
+        times = np.concatenate([find(samples, gaps) for find in (_where_levels_dip, _between_zeros, _round_branches)])
         if not len(times) or samples.is_full:
             break
         samples.add(np.unique(times))
@@ -306,7 +308,7 @@ def may_reach_zero(left: Values, right: Values, sag: Values) -> Mask:
 
 
 def _where_levels_dip(samples: Samples, gaps: Gaps) -> Values:
-    sag = np.maximum(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
+    sag = np.fmax(np.abs(gaps.sag_before), np.abs(gaps.sag_after))
     may_dip = may_reach_zero(gaps.left, gaps.right, sag)
     may_turn = _may_hide_corner(gaps, sag)
     if not may_dip.any() and not may_turn.any():
@@ -328,6 +330,21 @@ def _may_hide_corner(gaps: Gaps, sag: Values) -> Mask:
     is_bent = may_reach_zero(left, right, CORNER_SAFETY * sag[gaps.is_one_sided])
     is_suspect[gaps.is_one_sided] = has_crossing & (left * right > 0) & (is_near_zero | is_bent)
     return is_suspect
+
+
+def _round_branches(samples: Samples, gaps: Gaps) -> Values:
+    """A level is NaN while its branch is not taken. What it does next to that end is only seen by going there."""
+    rows = np.flatnonzero((np.isnan(gaps.left) != np.isnan(gaps.right)).any(axis=1))
+    left = gaps.left[rows]
+    right = gaps.right[rows]
+    crossings, functions = np.nonzero(left * right < 0)
+    zeros = (left / (left - right))[crossings, functions]
+    # The samples halfway to the ends show how the level bends within its branch.
+    shares = np.column_stack([zeros / 2, zeros - BRACKET, zeros + BRACKET, (zeros + 1) / 2])
+    rows = rows[crossings, np.newaxis]
+    begins = samples.time[gaps.positions[rows]]
+    times = begins + gaps.width[rows] * np.where((shares > 0) & (shares < 1), shares, 0.5)
+    return np.asarray(times[(times > begins) & (times < samples.time[gaps.positions[rows] + 1])])
 
 
 def _between_zeros(samples: Samples, gaps: Gaps) -> Values:

@@ -124,25 +124,22 @@ static double secant_share(const model_work *w, double weight)
     return share;
 }
 
-/* APART is enough for a kink once no other function switches in its bracket, or could turn back there. */
+/* APART is enough for a kink once no other function switches in its bracket. */
 typedef enum { EXACTLY, APART, ROUGHLY } Precision;
 
-/* Whether function i may have a corner at a kink in the bracket, and pass zero on the way to it: 1 - abs(x)/w does. */
-static int may_hide_corner(const model_work *w, int i)
+/* Whether function i may pass zero next to a kink in the bracket, though the ends do not show it. It may have a corner
+ * there, as 1 - abs(x)/w has, or begin there with its branch. */
+static int may_hide_zero(const model_work *w, int i)
 {
     double before = w->samples[BEFORE].value[i];
     double after = w->samples[AFTER].value[i];
+    if (!isnan(before) != !isnan(after)) return 1;
     return before * after > 0 && smaller(fabs(before), fabs(after)) < fabs(after - before) - w->margin[i];
 }
 
-static int has_lone_kink(const model_work *w)
+static int is_lone_kink(const model_work *w, const Sample *sample)
 {
-    const Sample *after = &w->samples[AFTER];
-    if (count_switched(w, after, 0, FIRST_KINK) || count_switched(w, after, FIRST_KINK, FIRST_PHASE) != 1) return 0;
-    for (int i = 0; i < FIRST_PHASE; i++) {
-        if (may_hide_corner(w, i)) return 0;
-    }
-    return 1;
+    return !count_switched(w, sample, 0, FIRST_KINK) && count_switched(w, sample, FIRST_KINK, FIRST_PHASE) == 1;
 }
 
 /* Closes the bracket on the first change of sign, by the Illinois method for several functions at once (Hiebert and
@@ -153,11 +150,14 @@ static void locate_switch(model_work *w, Precision precision)
     Sample *after = &w->samples[AFTER];
     double weight = 1;
     int last_moved = 0;
+    for (int i = 0; i < FIRST_PHASE && precision == APART; i++) {
+        if (may_hide_zero(w, i)) precision = EXACTLY;
+    }
     for (int trial = 1; ; trial++) {
         double width = after->fraction - before->fraction;
         double least = larger(rounding(w->vector[AT_TIME]) / (4 * w->h), DBL_EPSILON * larger(after->fraction, 1e-6));
         if (precision == ROUGHLY) least = larger(1e-4 * after->fraction, least);
-        if (width <= 2 * least || (precision == APART && has_lone_kink(w))) return;
+        if (width <= 2 * least || (precision == APART && is_lone_kink(w, after))) return;
         double share = trial % 4 == 0 ? 0.5 : secant_share(w, weight);
         double offset = smaller(larger(share * width, least), width - least);
         take_sample(w, &w->samples[TRIAL], before->fraction + offset);
