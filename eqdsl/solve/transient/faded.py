@@ -56,8 +56,6 @@ def find_faded(run: Run, outputs: Trajectory, variables: SymbolIds) -> Faded | N
 def warn_of_faded(run: Run, faded: Faded) -> None:
     name = run.symbols.name(faded.variable)
     states = run.symbols.listing(run.dae.states[faded.states])
-    message = (
-        f"'{name}' is uncertain from about t = {faded.time:.3g} s, since {states} fell below the tolerance"
-    )
+    message = f"'{name}' is uncertain from about t = {faded.time:.3g} s, since {states} fell below the tolerance"
     remedy = "give the state a smaller nominal value, set a smaller --atol, or integrate its logarithm"
     run.note_warning(message, run.symbols.span(faded.variable), remedy)
