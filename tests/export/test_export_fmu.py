@@ -251,6 +251,33 @@ def test_start_values_differences_and_the_log(fmu, mode, version):
     assert [text.split(": ")[-1] for status, text in log] == ["pump ##2 is at 25 %"]
 
 
+@pytest.mark.parametrize("mode", MODES)
+def test_discrete_variables_take_start_values(fmu, mode):
+    """With the heater off, the room cools from 20 to 19 degrees in 0.53 s."""
+    start_values = {"T": 20, "on": False, "switches": 7}
+    result = simulate(fmu("Thermostat"), mode, 1, 2, start_values=start_values)
+    assert result["T"][1] == pytest.approx(10 + 10 * math.exp(-0.1))
+    assert (result["on"].tolist(), result["switches"].tolist()) == ([False, False, True], [7, 7, 8])
+    assert variables(fmu("Importers"))["off"].initial == "calculated"
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_accuracy_follows_a_parameter_that_shrinks_the_states(fmu, mode):
+    last = simulate(fmu("Traces"), mode, 0.5, 50, start_values={"c0": 1e-9})[-1]
+    assert (last["ratio"], last["wave"]) == pytest.approx((1 / 501, math.sin(150)), rel=1e-5)
+
+
+def test_only_an_event_that_changes_the_states_says_so(fmu, tmp_path):
+    states_changed = 3
+    instance = Driven(fmu("Ball"), tmp_path, "ModelExchange")
+    instance.start()
+    assert not instance.settle()[states_changed]
+    instance["v"] = -2
+    instance["h"] = -0.001
+    assert instance.settle()[states_changed]
+    assert instance["v"] > 0
+
+
 @pytest.mark.parametrize("version", VERSIONS)
 def test_directional_derivatives_pass_through_loops_and_the_start(fmu, version, tmp_path):
     """z^3 + z = dT*x/2.5 has z = 1 at the start."""

@@ -20,8 +20,10 @@ from eqdsl.export.contents import Contents, Quantity
 from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import INITIAL, TERMINAL, Flag, Kind
+from eqdsl.solve.transient.scales import SMALLEST
 from eqdsl.structure.sorting.blt import compute, upstream
 from eqdsl.structure.symbols import Role
+from eqdsl.structure.system import System
 
 LIBRARY_FILES = ("start.c", "derivatives.c", "interface.c")
 MAX_STEPS = 10_000_000
@@ -32,7 +34,7 @@ class Starts(NamedTuple):
     """The start values that can be set: those that are given as numbers, and not as tunable parameters."""
 
     assignments: list[Family]  # target = +-start
-    variables: SymbolIds  # whose start each row is; the target, or an alias of it
+    variables: SymbolIds  # whose start each row is; the target, an alias of it, or the variable whose pre() it is
     values: Values
 
 
@@ -86,6 +88,8 @@ class Library:
             "DEFAULT_RTOL": contents.settings.rtol,
             "DEFAULT_ATOL": contents.settings.absolute_tolerance,
             "DEFAULT_MAX_STEPS": MAX_STEPS,
+            "SIZES_FOLLOW_START": contents.settings.atol is None,
+            "SMALLEST_SIZE": SMALLEST,
             "TIME_SCALE": contents.settings.length,
             "INITIAL_SYMBOL": INITIAL,
             "NREDUNDANT": len(plan.redundant),
@@ -95,6 +99,7 @@ class Library:
             defines(constants),
             reals("exported_values", values),
             reals("nominal", np.append(contents.state_sizes, contents.nominals(plan.system.running.blt.tears))),
+            integers("nominal_symbols", contents.symbols.nominal[self.unknowns]),
             integers("parameter_symbols", contents.parameters),
             integers("start_symbols", plan.start_symbols),
             integers("output_symbols", contents.outputs),
@@ -144,7 +149,11 @@ def _find_starts(contents: Contents, following: list[Family]) -> Starts:
     is_number = symbols.kind == Kind.PARAMETER
     is_number[join([contents.parameters, *(family.targets for family in following)])] = False
     is_variable = (symbols.kind == Kind.CONTINUOUS) & (symbols.role == Role.DECLARED)
+    kept = _kept_at_start(system)
+    is_variable[kept] = True
     is_variable[: symbols.flat.size] &= ~symbols.flat.flagged(Flag.HIDDEN)
+    kept = kept[is_variable[kept]]
+    is_variable[symbols.pre[kept]] = True
 
     candidates = []
     for family in system.starting.blt.assignments:
@@ -152,11 +161,11 @@ def _find_starts(contents: Contents, following: list[Family]) -> Starts:
         if is_start.any():
             candidates.append(family.take(is_start))
     targets = join(family.targets for family in candidates)
-    variables = ~join(family.origins for family in candidates)
+    variables = symbols.declared(~join(family.origins for family in candidates))
     target_values = join((family.evaluate(contents.values, family.definition) for family in candidates), float)
 
     signs = np.zeros(len(symbols))
-    signs[targets] = 1
+    signs[symbols.declared(targets)] = 1
     compute(upstream(system.aliases, [variables], len(symbols))[0], signs)
     signs = signs[variables]
     assignments = []
@@ -167,6 +176,14 @@ def _find_starts(contents: Contents, following: list[Family]) -> Starts:
         order.append(chosen)
     listed = join(order)
     return Starts(merge(assignments), variables[listed], (signs * target_values)[listed])
+
+
+def _kept_at_start(system: System) -> SymbolIds:
+    """The discrete variables that start as their pre(), like those of a `when` clause. Others compute their start."""
+    symbols = system.symbols
+    copies = [family for family in system.starting.blt.assignments if family.definition is slot(1)]
+    kept = join(family.targets[family.symbols[:, 1] == symbols.pre[family.targets]] for family in copies)
+    return kept[(symbols.kind[kept] == Kind.DISCRETE) & (symbols.role[kept] == Role.DECLARED)]
 
 
 def _refuse_unrepresented(plan: Plan) -> None:

@@ -124,7 +124,7 @@ class Variables:
         variable = self._declared(symbol, causality)
         variable.start_number = self._start_numbers.get(symbol)
         if variable.start_number is not None:
-            variable.attributes["start"] = float(self.library.starts.values[variable.start_number])
+            variable.attributes["start"] = _typed(self.library.starts.values[variable.start_number], variable.type)
         return variable
 
     def _state(self, position: int) -> Variable:

@@ -13,7 +13,7 @@ import numpy as np
 from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.compiler.case import Case
 from eqdsl.export.c.library import Library
-from eqdsl.export.c.text import RUNTIME, integers, reals, runtime
+from eqdsl.export.c.text import RUNTIME, integers, runtime
 from eqdsl.export.contents import Contents
 from eqdsl.export.fmu.description import Fmi2Description, Fmi3Description
 from eqdsl.export.fmu.structure import Structure
@@ -98,7 +98,6 @@ def _tables(structure: Structure, version: int) -> str:
         integers("types", types),
         integers("start_numbers", start_numbers),
         integers("moves_start", moves_start),
-        reals("nominal", variables.contents.state_sizes),
     ]
     return "\n".join(tables)
 

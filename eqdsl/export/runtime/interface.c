@@ -86,6 +86,7 @@ void model_defaults(model_instance *m)
     gather(m->p, exported_values, parameter_symbols, MODEL_NP);
     gather(m->u, exported_values, vector_symbols + AT_INPUTS, NU);
     gather(m->start, exported_values, start_symbols, MODEL_NS);
+    copy(m->work.nominal, nominal, N);
     m->rtol = DEFAULT_RTOL;
     m->atol = DEFAULT_ATOL;
     m->max_step = INFINITY;

@@ -46,6 +46,21 @@ static int continue_to_start(model_instance *m)
     return share >= 1;
 }
 
+/* The error test measures each unknown by its nominal value, which may follow the parameters. A state without one
+ * keeps the size that it had at export, unless it now starts smaller. */
+static void choose_sizes(model_work *w)
+{
+    for (int i = 0; i < N; i++) {
+        double given = nominal_symbols[i] < 0 ? 0 : fabs(w->values[nominal_symbols[i]]);
+        double first = fabs(w->vector[i]);
+        if (given > 0) {
+            w->nominal[i] = given;
+        } else if (SIZES_FOLLOW_START && i < NX && first > 0) {
+            w->nominal[i] = smaller(w->nominal[i], larger(first, SMALLEST_SIZE));
+        }
+    }
+}
+
 /* Leaves the values from which the first event starts. */
 static Failure find_start(model_instance *m)
 {
@@ -58,6 +73,7 @@ static Failure find_start(model_instance *m)
     for (int i = 0; i < NREDUNDANT; i++) {
         if (w->values[redundant_holds[i]] == 0) return CONFLICTING_START;
     }
+    choose_sizes(w);
     w->values[INITIAL_SYMBOL] = 0;
     recall(w, NREMEMBERED);
     evaluate(w, HELD);

@@ -166,12 +166,11 @@ fmi2Status fmi2EnterEventMode(fmi2Component fmu)
 fmi2Status fmi2NewDiscreteStates(fmi2Component fmu, fmi2EventInfo *info)
 {
     EXCHANGE_IN(EVENT_MODE);
-    Status status = carry_out_event(fmu);
+    Status status = update_discrete_states(fmu, &info->valuesOfContinuousStatesChanged);
     double deadline = AS_FMU->state.model.next_time;
     info->newDiscreteStatesNeeded = fmi2False;
     info->terminateSimulation = has_terminated(fmu);
     info->nominalsOfContinuousStatesChanged = fmi2False;
-    info->valuesOfContinuousStatesChanged = MODEL_NX > 0;
     info->nextEventTimeDefined = isfinite(deadline) != 0;
     info->nextEventTime = info->nextEventTimeDefined ? deadline : 0;
     return (int)status;
@@ -225,7 +224,8 @@ fmi2Status fmi2GetEventIndicators(fmi2Component fmu, fmi2Real g[], size_t count)
 
 fmi2Status fmi2GetNominalsOfContinuousStates(fmi2Component fmu, fmi2Real nominals[], size_t count)
 {
-    return (int)get_vector(fmu, 0, nominal, MODEL_NX, nominals, count);
+    EXCHANGE_IN(ANY_MODE);
+    return (int)get_nominals(fmu, nominals, count);
 }
 
 /* FMI 2.0 ends a run by discarding the step. The importer then asks whether the FMU has terminated, and when. */

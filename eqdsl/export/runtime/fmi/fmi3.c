@@ -165,12 +165,13 @@ fmi3Status fmi3UpdateDiscreteStates(fmi3Instance fmu, fmi3Boolean *again, fmi3Bo
     fmi3Boolean *nominals_changed, fmi3Boolean *states_changed, fmi3Boolean *has_next_time, fmi3Float64 *next_time)
 {
     ALLOWED_IN(EVENT_MODE);
-    Status status = carry_out_event(fmu);
+    int have_states_changed;
+    Status status = update_discrete_states(fmu, &have_states_changed);
     double deadline = AS_FMU->state.model.next_time;
     *again = fmi3False;
     *terminate = has_terminated(fmu);
     *nominals_changed = fmi3False;
-    *states_changed = MODEL_NX > 0;
+    *states_changed = have_states_changed;
     *has_next_time = isfinite(deadline);
     *next_time = *has_next_time ? deadline : 0;
     return (int)status;
@@ -226,7 +227,8 @@ fmi3Status fmi3GetEventIndicators(fmi3Instance fmu, fmi3Float64 g[], size_t coun
 
 fmi3Status fmi3GetNominalsOfContinuousStates(fmi3Instance fmu, fmi3Float64 nominals[], size_t count)
 {
-    return (int)get_vector(fmu, 0, nominal, MODEL_NX, nominals, count);
+    ALLOWED_IN(ANY_MODE);
+    return (int)get_nominals(fmu, nominals, count);
 }
 
 fmi3Status fmi3GetNumberOfContinuousStates(fmi3Instance fmu, size_t *count)

@@ -54,6 +54,7 @@ typedef struct Fmu {
     model_instance *source;  /* from which the values are read: the state's model, or the preview */
     model_instance preview;  /* the model as it would be after the pending event */
     double f[MODEL_N + 1], g[MODEL_NG + 1], y[MODEL_NY + 1];
+    double earlier_x[MODEL_NX + 1];
     model_direction direction;
     model_derivatives derivatives;
 

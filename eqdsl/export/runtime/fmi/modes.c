@@ -164,6 +164,16 @@ static Status carry_out_event(Fmu *fmu)
     return outcome(fmu);
 }
 
+/* An importer restarts its solver if it is told that the states have changed, so it is told only when they have. */
+static Status update_discrete_states(Fmu *fmu, int *have_states_changed)
+{
+    const double *x = fmu->state.model.x;
+    memcpy(fmu->earlier_x, x, MODEL_NX * sizeof *x);
+    Status status = carry_out_event(fmu);
+    *have_states_changed = memcmp(fmu->earlier_x, x, MODEL_NX * sizeof *x) != 0;
+    return status;
+}
+
 static Status leave_event_mode(Fmu *fmu, Mode next)
 {
     fmu->state.mode = next;
@@ -183,6 +193,13 @@ static Status get_vector(Fmu *fmu, int needs, const double *from, size_t size, d
 static Status get_states(Fmu *fmu, double *x, size_t count)
 {
     return get_vector(fmu, fmu->state.mode & BEFORE_START ? SOLUTION : 0, fmu->state.model.x, MODEL_NX, x, count);
+}
+
+/* They follow the parameters and the start values. */
+static Status get_nominals(Fmu *fmu, double *nominals, size_t count)
+{
+    int needs = fmu->state.mode == INITIALIZING ? SOLUTION : 0;
+    return get_vector(fmu, needs, fmu->state.model.work.nominal, MODEL_NX, nominals, count);
 }
 
 static Status set_states(Fmu *fmu, const double *x, size_t count)
