@@ -80,6 +80,16 @@ def test_a_tank_fills_through_a_valve_and_warms_as_an_adiabatic_gas():
     assert result["tank.T"][-1] == approx(300 * 3 * gamma / (2 + gamma), rel=1e-5)
 
 
+def test_a_manifold_at_rest_keeps_its_gas():
+    model = case(
+        """AirPath.Ambient room; AirPath.Orifice vent(D = 0.002);
+        AirPath.Manifold vessel(V = 1e-3, T_start = 350, W_start = 0.05);""",
+        "connect(room.port, vent.inlet); connect(vent.outlet, vessel.inlet);",
+    )
+    result = model.simulate(stop_time=86400)
+    assert (result["vessel.T"][-1], result["vessel.W"][-1]) == approx((350, 0.05))
+
+
 def test_a_compressor_and_its_cooler():
     model = case(
         """AirPath.Ambient intake(T = 288.15, RH = 0), vent(p = 2*101325); AirPath.Compressor compressor(speed = 0.6);
@@ -113,6 +123,11 @@ def test_a_limited_controller_does_not_wind_up():
     assert output[result.time == 50] == approx(1)
     # The integral rests at the limit, so the output leaves it as soon as the error changes sign.
     assert output[-1] == approx(1 - 2 * 0.1 - 2 * 0.1 * 2 / 4, rel=1e-5)
+
+
+def test_a_distant_limit_leaves_a_controller_linear():
+    model = case("Control.PI control(k = 2, Ti = 4, y_max = 1e9, error = 1);")
+    assert model.simulate(stop_time=2)["control.y"][-1] == approx(2 + 2 * 2 / 4)
 
 
 @pytest.fixture(scope="module")
