@@ -107,6 +107,7 @@ def endings(build, load, tmp_path_factory):
         ("slide=0.55", 1, 0.5, r"Models.eqm:\d+:\d+: error: at time 0.55\d*: events chatter.*"),
         ("root=0.55", 1, 0.5, r"error: at time 0.5[45]\d*: .*"),
         ("burst=1.8", 1, 0.5, r"error: at time 0.555\d*: the step size shrank.*"),
+        ("buzz=1e12", 1, 0, r"error: at time [\d.]+e-09: the step size shrank.*"),
     ],
 )
 def test_a_run_says_why_it_ends(endings, argument, status, reached, text):

@@ -20,6 +20,7 @@ from eqdsl.export.contents import Contents, Quantity
 from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import INITIAL, TERMINAL, Flag, Kind
+from eqdsl.solve.transient.integration import CRAWL
 from eqdsl.solve.transient.scales import SMALLEST
 from eqdsl.structure.sorting.blt import compute, upstream
 from eqdsl.structure.symbols import Role
@@ -88,6 +89,7 @@ class Library:
             "DEFAULT_RTOL": contents.settings.rtol,
             "DEFAULT_ATOL": contents.settings.absolute_tolerance,
             "DEFAULT_MAX_STEPS": MAX_STEPS,
+            "CRAWL": CRAWL,
             "SIZES_FOLLOW_START": contents.settings.atol is None,
             "SMALLEST_SIZE": SMALLEST,
             "TIME_SCALE": contents.settings.length,

@@ -56,8 +56,13 @@ static int integrate(model_instance *m, double t)
 {
     int is_timed = is_timed_event_first(m, t);
     double stop = is_timed ? m->next_time : t;
+    /* Steps that get next to nowhere would take hours to use up max_steps. */
+    struct model_counter crawling_steps = {m->t, 0};
+    double crawl_window = CROWD_WINDOW * smaller(m->work.time_scale, stop - m->t);
+    double max_crawl = CRAWL * larger(1, (double)m->max_steps / DEFAULT_MAX_STEPS);
     while (!has_reached(m, stop)) {
         if (++m->work.steps > m->max_steps) fail(m, STEP_LIMIT, -1);
+        if (count_recent(&crawling_steps, m->t, crawl_window) > max_crawl) fail(m, STEP_VANISHES, -1);
         StepEnd end = m->status ? PLAIN_END : find_step(m, stop);
         if (m->status || accept_step(m, end)) return 0;
         if (end == EVENT_END) return 1;
