@@ -71,7 +71,7 @@ def run_settings(case: Case, **run: Any) -> Settings:
     if run.get("initial") is not None:
         from eqdsl.solve.steady.restart import read_initial
 
-        run["initial"] = read_initial(run["initial"])
+        run["initial"] = read_initial(run["initial"], run.get("signals"))
     return Settings(**run)
 
 

@@ -22,7 +22,10 @@ from eqdsl.base.graphs import without
 from eqdsl.base.quantities import quantity
 from eqdsl.compiler.case import Case
 from eqdsl.io.text import read_source
+from eqdsl.ir.calculus import derivative
+from eqdsl.ir.expressions import ONE
 from eqdsl.ir.model import Flag, Kind
+from eqdsl.results.signals import Signals
 from eqdsl.results.simulation import Simulation
 from eqdsl.results.solution import Solution
 from eqdsl.results.statistics import parse_statistic
@@ -42,14 +45,15 @@ class InitialState:
     values: Mapping[str, float] | None  # by name; None for the model's steady state
     time: float | None = None  # None if the values are those of a steady state
     source: str = ""  # for messages
+    signals: Signals | None = None  # the run's inputs, which may have a step at its start
 
 
-def read_initial(given: Any) -> InitialState | None:
+def read_initial(given: Any, signals: Signals | None = None) -> InitialState | None:
     """From "steady", the path of a JSON file, or a result."""
     if given is None or isinstance(given, InitialState):
         return given
     if isinstance(given, str) and given == STEADY:
-        return InitialState(None)
+        return InitialState(None, signals=signals)
     if isinstance(given, str | os.PathLike):
         return _from_file(Path(given))
     if isinstance(given, Simulation):
@@ -93,7 +97,7 @@ def resume(case: Case, values: Values, initial: InitialState) -> None:
     """Fills in the states, the discrete variables and the tears. The parameters and inputs stay those of this run."""
     compiled = case.compiled
     system = compiled.system
-    symbols, numbers = _match(case, initial)
+    symbols, numbers = _match(case, values, initial)
     is_variable = np.isin(compiled.symbols.kind[symbols], (Kind.CONTINUOUS, Kind.DISCRETE))
     unknown = join([system.selection.independent, system.running.blt.tears])
     values[unknown] = compiled.symbols.starts(values, unknown)
@@ -111,17 +115,25 @@ def resume(case: Case, values: Values, initial: InitialState) -> None:
         values[hidden] = earlier[hidden]
 
 
-def _match(case: Case, initial: InitialState) -> tuple[SymbolIds, Values]:
+def _match(case: Case, values: Values, initial: InitialState) -> tuple[SymbolIds, Values]:
     """The symbols that have a value, and those values. Says which names differ."""
     assert initial.values is not None
     flat = case.flat
     symbol_of = case.compiled.kept("symbols by name", lambda: _symbols_by_name(case))
     given = {name: value for name, value in initial.values.items() if name in symbol_of}
     symbols = np.array([symbol_of[name] for name in given], int)
+    numbers = np.array(list(given.values()), float)
     table = case.compiled.symbols
     lacking = without(_needed(case), symbols)
-    if initial.time is None:
-        lacking = lacking[table.role[lacking] != Role.DER]  # at rest those are zero
+    derivatives = lacking[table.role[lacking] == Role.DER]
+    if len(derivatives):
+        rates = np.zeros(len(derivatives))  # at rest
+        if initial.time is not None:
+            rates = _rates(case, values, symbols, numbers)[derivatives]
+        is_known = np.isfinite(rates)
+        symbols = np.append(symbols, derivatives[is_known])
+        numbers = np.append(numbers, rates[is_known])
+        lacking = without(lacking, symbols)
 
     foreign = [
         name
@@ -132,6 +144,8 @@ def _match(case: Case, initial: InitialState) -> tuple[SymbolIds, Values]:
     if len(lacking):
         message = f"{initial.source} lacks {table.listing(lacking, MAX_NAMED)}, which {flat.name} needs to go on"
         remedy = "write it from this model, with the same sizes, and without --select"
+        if (table.role[lacking] == Role.DER).all():
+            remedy = f"a result holds only variables, so declare one for it: rate = {table.name(int(lacking[0]))}"
         raise EqdslError(f"{message}; it {has_foreign}" if foreign else message, table.span(int(lacking[0])), remedy)
 
     differences = [has_foreign] if foreign else []
@@ -143,7 +157,31 @@ def _match(case: Case, initial: InitialState) -> tuple[SymbolIds, Values]:
     if differences:
         message = f"{initial.source} may be from another model: it {', and '.join(differences)}"
         warn(message, flat.span, "the run starts from the names that both have")
-    return symbols, np.array(list(given.values()), float)
+    return symbols, numbers
+
+
+def _rates(case: Case, values: Values, symbols: SymbolIds, numbers: Values) -> Values:
+    """By symbol, each derivative that one equation gives from these numbers, as der(x) = v does. Else NaN."""
+    system = case.compiled.system
+    is_derivative = system.symbols.role == Role.DER
+    is_derivative &= system.symbols.kind == Kind.CONTINUOUS
+    known = np.where(system.symbols.kind == Kind.CONTINUOUS, np.nan, values[: len(system.symbols)])
+    known[is_derivative] = 0
+    known[symbols] = numbers
+    rates = np.full(len(known), np.nan)
+    for family in system.equations:
+        has_one = is_derivative[family.symbols].sum(axis=1) == 1
+        for slot in family.expr.slots:
+            rows = family.take(has_one & is_derivative[family.symbols[:, slot]])
+            if not len(rows):
+                continue
+            factor = derivative(family.expr, {slot: ONE})
+            if slot not in factor.slots:  # the equation is linear in it
+                with np.errstate(all="ignore"):
+                    found = -rows.evaluate(known) / rows.evaluate(known, factor)
+                is_found = np.isfinite(found)
+                rates[rows.symbols[is_found, slot]] = found[is_found]
+    return rates
 
 
 def _symbols_by_name(case: Case) -> dict[str, int]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from eqdsl.base.arrays import Values
+from eqdsl.backend.event_policy import instant
+from eqdsl.base.arrays import Values, join
 from eqdsl.base.diagnostics import EqdslError, Interrupted
 from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
+from eqdsl.ir.model import HORIZON, TIME
+from eqdsl.results.signals import Signals
 from eqdsl.solve.nonlinear.conflicts import Conflict
 from eqdsl.solve.nonlinear.initialization import initialise
 from eqdsl.solve.steady.branch import BranchPoint
@@ -23,7 +26,7 @@ def find_start(case: Case, values: Values, initial: InitialState | None = None) 
     if initial is None:
         _from_conditions(case, values)
     elif initial.values is None:
-        _from_steady_state(case, values)
+        _from_steady_state(case, values, initial.signals)
     else:
         resume(case, values, initial)
 
@@ -51,15 +54,36 @@ def _from_conditions(case: Case, values: Values) -> None:
             raise error from None
 
 
-def _from_steady_state(case: Case, values: Values) -> None:
+def _from_steady_state(case: Case, values: Values, signals: Signals | None) -> None:
     system = steady_system(case)
-    rest, doubt = find(case, system, _held(case, system, values))
+    before = _held(case, system, values)
+    _undo_first_steps(case, system, before, signals)
+    rest, doubt = find(case, system, before)
     warn_of_root(BranchPoint(case, system, rest), doubt)
     system.complete(rest)
-    slopes = system.symbols.der[case.inputs]
-    rest[slopes] = values[slopes]
+    driving = join([[TIME], case.inputs, system.symbols.der[case.inputs]])
+    rest[driving] = values[driving]
     values[:] = rest[: len(values)]
     compute(case.compiled.system.selection.starts(), values)
+
+
+def _undo_first_steps(case: Case, system: SteadySystem, values: Values, signals: Signals | None) -> None:
+    """A step at the start time belongs to the run, or there would be no response to see.
+
+    That is a repeated first time in the table of inputs, or a condition such as `time > 0`. The steady-state problem
+    takes a condition on time as it is just after the given time, so that time is moved back.
+    """
+    start = values[TIME]
+    margin = 2 * instant(start, values[HORIZON])
+    if signals:
+        table = signals.table(case.inputs, values[case.inputs])
+        values[case.inputs] = table.inputs(table.interval(start - margin), start)
+    later = values.copy()
+    later[TIME] += margin
+    for family in system.problem.timed_relations:
+        if (family.evaluate(values, family.definition) != family.evaluate(later, family.definition)).any():
+            values[TIME] = start - margin
+            return
 
 
 def _held(case: Case, system: SteadySystem, blank: Values) -> Values:

@@ -86,6 +86,31 @@ def test_so_it_does_with_constraints_and_with_states_that_have_no_name(text):
     assert second.values == approx(model.simulate(1.1, rtol=1e-9).values, rel=1e-5)
 
 
+def test_a_file_gives_the_derivatives_that_its_variables_determine(tmp_path):
+    path = tmp_path / "first.json"
+    pendulum = eqdsl.loads(PENDULUM)
+    path.write_text(json.dumps(pendulum.simulate(0.6, rtol=1e-9).to_json()))
+    end = pendulum.simulate(1.1, rtol=1e-9, initial=path).values
+    assert end == approx(pendulum.simulate(1.1, rtol=1e-9).values, rel=1e-5)
+    assert (end["u"] ** 2 + end["v"] ** 2) / 2 == approx(9.81 * (0.6 - end["y"]), rel=1e-6)
+
+    path.write_text(json.dumps({"time": 1, "values": {"h": 1}}))
+    with pytest.raises(EqdslError, match=r"(?s)lacks der\(h\).*declare one for it"):
+        eqdsl.loads(BALL).simulate(2, initial=path)
+
+
+@pytest.mark.parametrize(
+    ("heat", "table", "first"),
+    [("u", [1, 3, 3], 1), ("if time > 0 then 3 else u", [1, 1, 1], 1), ("if time < 0 then u else 3", [1, 1, 1], 3)],
+)
+def test_a_step_at_the_start_time_acts_on_a_steady_start(heat, table, first):
+    model = eqdsl.loads(
+        f"model M input Real u; Real T, Q; equation Q^3 + Q = ({heat})^3 + ({heat}); der(T) = Q - T; end M;"
+    )
+    run = model.simulate(initial="steady", inputs={"time": [0, 0, 1], "u": table}, rtol=1e-8)
+    assert run["T"] == approx(3 + (first - 3) * np.exp(-run.time), rel=1e-6)
+
+
 def test_a_condition_that_a_new_parameter_makes_true_fires_at_once(room):
     second = room.simulate(0.3, initial=room.simulate(0.2), parameters={"high": 20})
     assert (second.event_times[0], second["on"][-1]) == (0.2, 0)
