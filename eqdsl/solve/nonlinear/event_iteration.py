@@ -71,6 +71,7 @@ class EventIteration:
         solve = solve or self.solve
         discretes = self.problem.discretes
         counter = self.problem.pass_counter
+        values[counter] = min(values[counter], 0)  # an attempt that failed has left its count
         history: deque[Values] = deque(maxlen=REMEMBERED_PASSES)
         failed_passes = 0
         escapes: list[int] | None = None

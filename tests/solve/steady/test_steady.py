@@ -96,3 +96,8 @@ def test_a_function_of_a_start_value_says_that_it_keeps_its_branch():
         model.steady_function("x0", "x")
     with pytest.raises(eqdsl.EqdslError, match=r"write x\(start = p\)"):
         model.sweep({"x.start": [1, 2]})
+
+
+def test_a_condition_without_a_consistent_value_is_named():
+    with pytest.raises(eqdsl.EqdslError, match="'m < 1' keeps changing"):
+        eqdsl.loads("model M Real m(start = 0.1); equation 1.5 = if m < 1 then m else 2*m^2; end M;").steady()
