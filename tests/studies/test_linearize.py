@@ -105,3 +105,11 @@ def test_the_command(command):
     assert done.json["eigenvalues"] == [[approx(-1 / 12), 0]]
     assert Path("abcd.csv").read_text().splitlines()[::2] == ["derivative of,h,inflow", "h,1.0,0.0"]
     assert "Steady gains" in command("linearize", "Tank.eqm").out
+
+
+def test_an_infinite_slope_is_told():
+    text = "model M Real h(start = 0, fixed = true); equation der(h) = -h - {}; end M;"
+    with pytest.warns(eqdsl.EqdslWarning, match="infinite slope"):
+        eqdsl.loads(text.format("sqrt(h)")).linearize(stop_time=0)
+    with warnings.catch_warnings(action="error"):
+        assert eqdsl.loads(text.format("h*sqrt(h)")).linearize(stop_time=0).A.item() == -1

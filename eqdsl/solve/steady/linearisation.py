@@ -7,7 +7,7 @@ states and the inputs.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -15,16 +15,20 @@ import numpy as np
 
 from eqdsl.backend.kernel import Kernel, exclusive
 from eqdsl.backend.lowering import Environment
-from eqdsl.base.arrays import SymbolIds, Values, join
-from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.arrays import Indices, SymbolIds, Values, join
+from eqdsl.base.diagnostics import EqdslError, warn
 from eqdsl.base.graphs import without
 from eqdsl.compiler.case import Case
 from eqdsl.ir.families import Family
 from eqdsl.solve.nonlinear.factors import Factors, Pattern
+from eqdsl.structure.incidence import origins
 from eqdsl.structure.sorting.blt import compute
 from eqdsl.structure.symbols import NO_SYMBOL, Symbols
 
 MIN_INDEPENDENCE = 1e-2  # of states that constraints tie; below it, others describe the motion better
+NEAR = 1e-12  # and FAR: distances from the point, as shares of each variable's size
+FAR = 1e-6
+STEEPENING = 3  # between those, by which a slope is told to grow without bound
 
 
 class StateSpace(NamedTuple):
@@ -35,15 +39,16 @@ class StateSpace(NamedTuple):
     D: Values
 
 
-def sparse_jacobian(symbols: Symbols, residuals: Sequence[Family], values: Values, unknowns: SymbolIds) -> Any:
-    """A scipy matrix with a row for each residual and a column for each unknown, at these values of all symbols."""
+def sparse_jacobian(symbols: Symbols, residuals: Sequence[Family], unknowns: SymbolIds) -> Callable[[Values], Any]:
+    """From the values of all symbols, a scipy matrix with a row for each residual and a column for each unknown."""
     from scipy.sparse import csc_array
 
     env = Environment(symbols, [], [unknowns, *(family.symbols for family in residuals)])
     inputs = env.open()
     jacobian = ca.jacobian(env.values(residuals), env[unknowns])
-    (entries,) = Kernel("jacobian", env.reads, inputs, [jacobian])(values)
-    return csc_array((entries.copy(), jacobian.sparsity().get_triplet()), shape=jacobian.shape)
+    kernel = Kernel("jacobian", env.reads, inputs, [jacobian])
+    places = jacobian.sparsity().get_triplet()
+    return lambda values: csc_array((kernel(values)[0].copy(), places), shape=jacobian.shape)
 
 
 @exclusive()
@@ -90,10 +95,30 @@ class _Equations:
         self.sizes = np.maximum(
             np.abs(values), np.nan_to_num(self.symbols.nominals(values, np.arange(len(values))), nan=1)
         )
-        self.jacobian = sparse_jacobian(self.symbols, residuals, values, columns)
+        jacobian_at = sparse_jacobian(self.symbols, residuals, columns)
+        self.jacobian = jacobian_at(values)
         if not np.isfinite(self.jacobian.data).all():
             remedy = "look for a square root or a power of something that is zero there"
             raise EqdslError("the model has an infinite slope at this point", case.flat.span, remedy)
+        steep_rows = self._infinitely_steep(jacobian_at, values, columns)
+        if steep_rows.size:
+            message = "this equation has an infinite slope at the operating point, which the linear model leaves out"
+            remedy = "move away from the zero of the square root or power, as by giving an input a value"
+            warn(message, self.symbols.origin(origins(residuals)[steep_rows[0]]).span, remedy)
+
+    def _infinitely_steep(self, jacobian_at: Callable[[Values], Any], values: Values, columns: SymbolIds) -> Indices:
+        """The rows whose slope grows without bound towards the point. Exactly there, that of a root is taken as 0."""
+        direction = np.zeros(len(values))
+        direction[columns] = self.sizes[columns] * np.random.default_rng(0).uniform(0.5, 1, len(columns))
+
+        def steepness(distance: float) -> Values:
+            return np.asarray(abs(jacobian_at(values + distance * direction)) @ self.sizes[columns])
+
+        here = steepness(0)
+        is_steep = np.zeros(len(here), bool)
+        for side in (1, -1):
+            is_steep |= steepness(side * NEAR) > STEEPENING * np.maximum(here, steepness(side * FAR))
+        return np.flatnonzero(is_steep)
 
     def changes(self, states: SymbolIds, wanted: SymbolIds) -> Values:
         """A row for each wanted symbol, and a column for each state and then each given symbol."""
