@@ -342,3 +342,22 @@ def test_a_target_out_of_reach_is_infeasible():
 def test_refusals(header, message):
     with pytest.raises(EqdslError, match=message):
         solve(header, CART.format("min = -1, max = 1", 0))
+
+
+def test_a_tariff_that_jumps_between_two_intervals():
+    body = "input Real p(min = -1, max = 2); Real E(start = 0, fixed = true); equation der(E) = p;"
+    cost = "objectiveIntegrand = (if time < 12 then 1 else 3)*(1 + p), finalTime = 24"
+    assert solve(cost, body + "constraint E >= 0; E <= 5;", intervals=4).objective == pytest.approx(48 - 2 * 5)
+
+
+def test_an_overshoot_within_the_first_interval():
+    body = """
+      parameter Real d(free = true, min = 0, max = 3) = 1.5;
+      Real x(start = 0, fixed = true), v(start = 0, fixed = true);
+    equation
+      der(x) = v;
+      der(v) = 1 - x - 2*d*v;
+    constraint
+      x <= 1.1;"""
+    best = solve("objective = d, finalTime = 60", body, intervals=10)
+    assert best.objective == pytest.approx(math.log(10) / math.hypot(math.pi, math.log(10)), rel=2e-4)

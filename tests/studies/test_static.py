@@ -301,3 +301,24 @@ def test_files(text, tmp_path):
     assert "r [mm]" in [ax.get_xlabel() for ax in figure.axes]
     assert best.to_pandas()["V"][0] == pytest.approx(2)
     assert set(best.to_json()) == {"objective", "free", "values", "constraints"}
+
+
+@pytest.mark.parametrize(("x", "y"), [(3, 1e-9), (0, 0)])
+def test_a_variable_that_is_all_but_zero_neither_hides_a_saddle_nor_seems_idle(x, y):
+    body = f"parameter Real x(free = true) = {x}, y(free = true) = {y}; constraint x^2 + y^2 >= 1;"
+    assert static("2*x^2 + y^2" if x else "x^2 + 2*y^2", body).objective == pytest.approx(1)
+
+
+def test_a_cost_that_is_infinitely_steep_at_its_bound():
+    best = static("5000*A^0.6 + 1e4/(1 + 0.1*A)", "parameter Real A(free = true, min = 0, max = 100) = 10;")
+    assert (best.objective, best.free["A"]) == (1e4, 0)
+
+
+def test_a_point_of_a_front_does_not_fail_for_the_optimum_before_it():
+    model = eqdsl.loads("""
+    optimization P(objective = x^2 + y^2, static = true)
+      parameter Real area = 1, x(free = true, min = -1, max = 1) = 0, y(free = true, min = -1, max = 1) = 0;
+    constraint
+      x*y >= area;
+    end P;""")
+    assert model.sweep({"area": [-1, 0.25]})["objective"] == pytest.approx([0, 0.5], abs=1e-8)

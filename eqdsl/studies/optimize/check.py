@@ -17,6 +17,7 @@ import numpy as np
 from eqdsl.base.arrays import Mask, Values
 from eqdsl.base.diagnostics import Span, warn
 from eqdsl.base.quantities import number
+from eqdsl.results.statistics import quantities
 from eqdsl.studies.optimize.candidates import Candidate
 from eqdsl.studies.optimize.constraints import ScalarConstraint, crossed_ranges, variables_with_range
 from eqdsl.studies.optimize.problem import FRACTION_DIGITS, DesignProblem, even_fractions
@@ -33,6 +34,8 @@ FINE_GRID = 300
 MAX_NEW_PEAKS = 50  # of one constraint in one round
 FEW_PEAKS = 10
 NEAR_LIMIT = 0.01  # as a share of the range that a constraint covers in the run
+FAST_CHANGE = 0.2  # of a constraint between two times at which it is imposed, as a share of its range
+MAX_HALVINGS = 10
 SAME_TIME = 1e-9  # as a share of the horizon
 
 
@@ -129,6 +132,28 @@ def with_peaks(problem: DesignProblem, trial: Trial, constraints: list[ScalarCon
     if peak_fractions == set(problem.peak_fractions) and event_peaks == problem.event_peaks:
         return None
     return replace(problem, peak_fractions=tuple(sorted(peak_fractions)), event_peaks=event_peaks)
+
+
+def with_transients(problem: DesignProblem, trial: Trial, constraints: list[ScalarConstraint]) -> DesignProblem | None:
+    """With more times where these path constraints change too fast for the grid. An overshoot would hide there."""
+    start, end = problem.horizon(trial.case)
+    grid = even_fractions(problem.intervals)
+    jumps = (trial.run.event_times - start) / (end - start)
+    lefts = [quantities(np.array([constraint.left for constraint in constraints]))]
+    fractions = grid
+    for _ in range(MAX_HALVINGS):
+        series = trial.run.history.at(lefts, start + fractions * (end - start))
+        ranges = np.maximum(np.ptp(series, axis=1), AGREEMENT * abs(series).max(axis=1))
+        is_fast = (abs(np.diff(series)) > FAST_CHANGE * ranges[:, np.newaxis]).any(axis=0)
+        is_fast &= np.searchsorted(jumps, fractions[:-1], "right") == np.searchsorted(jumps, fractions[1:], "right")
+        middles = (fractions[:-1] + fractions[1:])[is_fast] / 2
+        if not middles.size or len(fractions) + len(middles) > len(grid) + MAX_NEW_PEAKS:
+            break
+        fractions = np.union1d(fractions, np.round(middles, FRACTION_DIGITS))
+    added = np.setdiff1d(fractions, grid)
+    if not added.size:
+        return None
+    return replace(problem, peak_fractions=tuple(np.union1d(problem.peak_fractions, added).tolist()))
 
 
 def _peak_times(trial: Trial, constraint: ScalarConstraint) -> Values:

@@ -81,7 +81,8 @@ def _no_convergence(problem: DesignProblem, candidate: Candidate) -> EqdslError:
     message = f"the search did not converge in {counted(len(candidate.solution.iterates), 'iteration')}"
     remedy = (
         "keep the search where the model is valid with min and max, "
-        "avoid kinks (for abs(u), write u = a - b with a, b >= 0 and use a + b; for a table, smooth = true), "
+        "avoid kinks (for max(a, b), free a parameter m and require a <= m and b <= m; "
+        "for abs(u), write u = a - b with a, b >= 0 and use a + b; for a table, smooth = true), "
         "or try --starts"
     )
     notes = [note(f"stopped at {problem.describe(candidate.choice)}"), *_edge_of_validity(problem, candidate)]

@@ -123,6 +123,8 @@ class _Study:
             paths = [constraint for constraint in problem.constraints if constraint.along_path]
             paths = [constraint for constraint in paths if not constraint.is_equality]
             self._tighten(check.with_peaks(problem, self.before, paths))
+            if paths and not len(problem.controls):
+                self._tighten(check.with_transients(self.problem, self.before, paths))
 
     def _search(self, starts: list[Values], jobs: int, scheduler: str | None) -> list[Candidate | None]:
         """Nothing for a start at which the model fails."""

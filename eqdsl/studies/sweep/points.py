@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from eqdsl.backend.kernel import exclusive
 from eqdsl.base.arrays import Values, join
 from eqdsl.base.diagnostics import Diagnostic, EqdslError, Interrupted, held_warnings
+from eqdsl.base.log import logger
 from eqdsl.compiler.case import Case
 from eqdsl.ir.model import OriginRole, Variable
 from eqdsl.results.statistics import split_statistics, statistic_variable
@@ -132,10 +133,17 @@ class PointSolver:
         return join(numbers, float)
 
     def _optimise(self, case: Case) -> Values:
-        """From the optimum of the point before."""
+        """From the optimum of the point before. A point fails only if it would also fail alone."""
         from eqdsl.studies.optimize.optimize import optimize
 
-        best = optimize(case, intervals=self.settings.intervals, rtol=self.settings.rtol, guess=self._last_optimum)
+        search = partial(optimize, case, intervals=self.settings.intervals, rtol=self.settings.rtol)
+        try:
+            best = search(guess=self._last_optimum)
+        except EqdslError as error:
+            if self._last_optimum is None or isinstance(error, Interrupted):
+                raise
+            logger.info("searching again from the model's own start")
+            best = search()
         self._last_optimum = best
         values = {**best.values, **best.free, "objective": best.objective}
         numbers = [values.get(name, np.nan) for name in self.columns.places]

@@ -18,6 +18,7 @@ WRONG_SCALE = 100  # a scale counts as wrong when it is off by this factor
 PROBE_STEP = 0.01  # the step to a neighbouring point, as a share of each variable's scale
 MAX_PROBED = 20  # variables that are tried one at a time
 MIN_VALUE_SCALE = 1e-6  # as a share of the value itself, below which its changes are lost in rounding
+GROWTH = 10  # of a scale over which nothing changes
 
 
 def variable_scales(program: Program, x: Values, fallback: Values) -> Values:
@@ -85,7 +86,32 @@ class Neighbourhood:
         return Scales(self.variable_scales, sizes)
 
     def widened_scales(self) -> Values:
-        """The scales of the variables, raised where one matters only over a far longer, straight stretch."""
+        """The scales of the variables, raised where one matters only over a far longer stretch."""
+        return np.maximum(self._straight_scales(), self._felt_scales())
+
+    def _felt_scales(self) -> Values:
+        """A variable that is all but zero has a scale over which nothing changes, and a saddle there looks flat.
+
+        Such a scale grows until a step of that length is felt, but not beyond the scale that zero would have.
+        """
+        program = self.program
+        scales = self.variable_scales.copy()
+        at_zero = variable_scales(program, np.zeros(len(self.x)), program.nominal)
+        least_felt = NEGLIGIBLE * self.scales().values
+        is_felt = abs(self.jacobian.data) * scales[self.jacobian.col] > least_felt[self.jacobian.row]
+        for index in np.setdiff1d(self._probed, self.jacobian.col[is_felt]):
+            scale = scales[index]
+            while WRONG_SCALE * scale < at_zero[index]:
+                point = self.x.copy()
+                point[index] += scale if point[index] + scale <= program.upper[index] else -scale
+                if not (abs(program.function(point) - self.values) <= least_felt).all():
+                    break
+                scale *= GROWTH
+            scales[index] = scale
+        return scales
+
+    def _straight_scales(self) -> Values:
+        """Raised to the stretch over which the derivatives predict a change, if it then comes as predicted."""
         program = self.program
         widened = self.variable_scales.copy()
         value_scales = self.scales().values

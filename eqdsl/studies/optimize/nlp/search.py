@@ -2,8 +2,9 @@
 
 1. IPOPT runs with scales taken at the start, and again while its solution shows that they were wrong.
 2. If it fails, it is tried with quasi-Newton steps, which cope better with a kink.
-3. If it still fails and a constraint is broken, a feasible point is sought, and the search goes on from there.
-4. A solution that may be a saddle or a maximum is left (`stationary.py`).
+3. If it has stalled against a bound, as x^0.6 makes it do at zero, the variable is held there.
+4. If it still fails and a constraint is broken, a feasible point is sought, and the search goes on from there.
+5. A solution that may be a saddle or a maximum is left (`stationary.py`).
 """
 
 from __future__ import annotations
@@ -24,6 +25,7 @@ from eqdsl.studies.optimize.nlp.stationary import leave_if_no_minimum, off_symme
 MAX_ROUNDS = 6  # of IPOPT with new scales
 SMALL_GRADIENT = 1e-3  # of the Lagrangian, scaled, with which a quasi-Newton search need not go on
 KINK_STEP = 1e-5  # as a share of the variable's scale
+ON_BOUND = 1e-9  # a distance, as a share of the variable's scale at the start
 BOTH_WAYS = (1, -1)
 STEP_BACK = 0.1  # the share of the way back to the start, from a point where the first round stalled
 
@@ -62,9 +64,40 @@ class Search:
                 row_multipliers=np.zeros_like(found.row_multipliers),
                 bound_multipliers=np.zeros_like(found.x),
             )
+        if found.status is Status.STALLED:
+            found = self._held_on_bounds(program, start, found) or found
         if found.status in (Status.STALLED, Status.INFEASIBLE):
             return self._from_feasible_point(program, found)
         return found
+
+    def _held_on_bounds(self, program: Program, start: Values, stalled: Solution) -> Solution | None:
+        """The minimum with variables fixed on the bounds that they have reached, if leaving those only costs.
+
+        A cost such as size^0.6 is infinitely steep at zero, so no multiplier of that bound ever balances it.
+        """
+        scales = variable_scales(program, start, program.nominal)
+        is_low = stalled.x - program.lower < ON_BOUND * scales
+        is_high = program.upper - stalled.x < ON_BOUND * scales
+        is_held = (is_low | is_high) & (program.lower < program.upper) & program.has_own_scale
+        if not is_held.any() or not program.is_independent.all():
+            return None
+        logger.info("searching again, with %d variables held on their bounds", is_held.sum())
+        x = np.where(is_held, np.where(is_low, program.lower, program.upper), stalled.x)
+        held = replace(program, lower=np.where(is_held, x, program.lower), upper=np.where(is_held, x, program.upper))
+        found = self.minimise(held, x)
+        if not found.is_solved:
+            return None
+        multipliers = found.bound_multipliers.copy()
+        weights = np.append(1, found.row_multipliers)
+        for index in np.flatnonzero(is_held):
+            step = KINK_STEP * scales[index] * (1 if is_low[index] else -1)
+            inside = found.x.copy()
+            inside[index] += step
+            rise = weights @ (program.function(inside) - found.values)
+            if not rise > 0:
+                return None
+            multipliers[index] = -rise / step
+        return replace(found, bound_multipliers=multipliers, iterates=stalled.iterates + found.iterates)
 
     def _from_feasible_point(self, program: Program, failed: Solution) -> Solution:
         """Only the search for the least violation may say INFEASIBLE: IPOPT also says it at a saddle."""

@@ -35,6 +35,8 @@ from eqdsl.studies.optimize.trial import settings_at
 DEGREE = 3
 RADAU_POINTS = casadi.collocation_points(DEGREE, "radau")
 NODES = np.array([0, *RADAU_POINTS])  # as shares of an element
+# An element's ends are taken this far inside it, so that a jump in time, as of a tariff, counts on its own side.
+INSIDE = 1e-9
 
 
 def transcribe(problem: DesignProblem) -> Transcription:
@@ -96,7 +98,8 @@ def _element_functions(model: Dae) -> tuple[casadi.Function, casadi.Function]:
     residuals = []
     outputs = []
     for node, share in enumerate(NODES):
-        at_node = [start + share * step, x[:, node], z[:, node], p, u, d]
+        time = start + step * float(np.clip(share, INSIDE, 1 - INSIDE))
+        at_node = [time, x[:, node], z[:, node], p, u, d]
         derivatives, algebraic_residuals = model.equations(*at_node)
         residuals.append(algebraic_residuals)
         if node > 0:
