@@ -287,3 +287,15 @@ def test_a_column_in_the_wrong_unit_is_noticed():
     with pytest.warns(eqdsl.EqdslWarning) as caught:
         model.fit({"time": [0, 1, 2], "T": [27, 29, 31]}, ["k"])
     assert any("misses 'T' by more than its measured values" in str(warning.message) for warning in caught)
+
+
+def test_a_fit_that_misses_the_course_of_the_data_is_doubted_and_a_level_signal_is_not(line):
+    with pytest.warns(EqdslWarning, match="does not follow 'y'"):
+        line.fit({"time": TIME, "y": 5 + (TIME - 1.6) ** 2}, ["a", "b"])
+    assert line.fit({"time": TIME, "z": 2 + NOISE[0]}, "a").free["a"] == pytest.approx(2 + NOISE[0].mean())
+
+
+def test_a_failure_at_the_start_names_the_start():
+    model = eqdsl.loads('model M parameter Real k = 1; Real h = 1 - k*time; equation assert(h > 0, "empty"); end M;')
+    with pytest.raises(EqdslError, match="the fit begins at k = 1"):
+        model.fit({"time": TIME, "h": 1 - TIME / 10}, "k")

@@ -17,6 +17,11 @@ INSEPARABLE_SHARE = 0.1  # of a parameter in such a direction
 OUTLIER_SHARE = 0.7  # of the sum of squares
 OUTLIER_SIZE = 0.1  # of the range of its column
 ROWS_PER_OUTLIER = 10
+UNEXPLAINED = 0.7  # of a column's variance
+WORSE_THAN_LEVEL = 1.3  # likewise; noise alone would leave about 1
+MAIN_SHARE = 0.5  # of the sum of squares
+SMOOTH = 1  # the Durbin-Watson statistic, which is about 2 for noise
+MIN_ROWS_FOR_PATTERN = 10
 
 
 def warn_of_bounds(flat: FlatModel, symbols: SymbolIds, values: Values, sides: Values) -> None:
@@ -62,9 +67,26 @@ def warn_of_outlier(flat: FlatModel, measurements: Measurements, cells: Values) 
 
 
 def warn_of_misfit(flat: FlatModel, measurements: Measurements, cells: Values) -> None:
-    """Missing a column by more than its own values is seldom the parameters' fault."""
+    """Missing a column by more than its own values, or missing its course, is seldom the parameters' fault."""
     symbols, values = measurements.measured
-    for symbol, measured, model, is_used in zip(symbols, values, cells, measurements.is_used, strict=True):
-        if is_used.any() and abs(model - measured)[is_used].mean() > abs(measured[is_used]).max() > 0:
-            message = f"the fit misses '{flat.name_of(symbol)}' by more than its measured values"
-            warn(message, flat.variable(symbol).span, "if the column is not in SI units, name them: T [degC]")
+    squares = (np.nan_to_num(measurements.weights * (cells - values)) ** 2).sum(axis=1)
+    for index in np.flatnonzero(measurements.is_used.any(axis=1)):
+        is_used = measurements.is_used[index]
+        measured = values[index, is_used]
+        misses = cells[index, is_used] - measured
+        name = flat.name_of(symbols[index])
+        span = flat.variable(symbols[index]).span
+        if abs(misses).mean() > abs(measured).max() > 0:
+            message = f"the fit misses '{name}' by more than its measured values"
+            warn(message, span, "if the column is not in SI units, name them: T [degC]")
+        elif squares[index] > MAIN_SHARE * squares.sum() and _misses_the_course(measured, misses):
+            message = f"the fit does not follow '{name}': it is hardly closer to the measurements than a constant"
+            warn(message, span, "look at --plot; check the times and the start values, or start nearer with --set")
+
+
+def _misses_the_course(measured: Values, misses: Values) -> bool:
+    """Whether most of the variation is left, and is not just the noise of a level signal."""
+    if len(measured) < MIN_ROWS_FOR_PATTERN or not misses.var() > UNEXPLAINED * measured.var() > 0:
+        return False
+    is_smooth = np.mean(np.diff(misses) ** 2) < SMOOTH * misses.var()
+    return bool(is_smooth or misses.var() > WORSE_THAN_LEVEL * measured.var())

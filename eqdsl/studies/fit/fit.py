@@ -90,8 +90,14 @@ def _described(response: OverTime | AtSteadyState, p: Values) -> str:
 def _minimum(squares: LeastSquares, response: OverTime | AtSteadyState) -> Estimate:
     span = response.case.flat.span
     if not np.isfinite(squares.residuals(squares.start, with_jacobian=True)).all():
-        with held_warnings():
-            response.checked_cells(squares.start)  # for an error that names the cause
+        try:
+            with held_warnings():
+                response.checked_cells(squares.start)  # for an error that names the cause
+        except Interrupted:
+            raise
+        except EqdslError as error:
+            error.add_remedy(f"the fit begins at {_described(response, squares.start)}, which --set changes")
+            raise
         raise EqdslError("the model has no value at the start", span, "start elsewhere, with --set")
     try:
         best = squares.minimise()
