@@ -51,6 +51,8 @@ def log(header, form, moments=MOMENTS):
         ("time,P", "%m/%d/%Y %I:%M:%S %p,"),
         ("when,P", "%d-%b-%Y %H:%M:%S,"),
         ("when,P", '"%A, %B %d, %Y %I:%M:%S %p",'),
+        ("when,P", "%a %b %d %H:%M:%S %Y,"),
+        ("when,P", "%I:%M:%S %p %d.%m.%Y,"),
         ("Date,Time,P", "%Y-%m-%d,%H:%M:%S,"),
         ("Uhrzeit;Datum;P", "%H:%M:%S;%d.%m.%Y;"),
         ("Timestamp P", "%Y-%m-%d %H:%M:%S "),
@@ -185,3 +187,10 @@ def test_labels_may_be_words_and_stand_first(read):
     matches = match(read("Rig\nSerial,7\nRun,time,P\ncold,0,1\ncold,1,2\nhot,0,3\n"), labels=["run"])
     assert matches.columns["run"].labels() == ["cold", "cold", "hot"]
     assert list(matches.values) == ["time", "P"]
+
+
+def test_the_four_header_lines_of_a_toa5_file(read):
+    header = '"TOA5","roof","CR1000","4711"\n"TIMESTAMP","T"\n"TS","Deg C"\n"","Avg"'
+    values = match(read(log(header, '"%Y-%m-%d %H:%M:%S",'))).values
+    assert_equal(values["time"], EXPECTED["time"])
+    assert values["T"] == pytest.approx([273.15, 274.15, 275.15, 276.15])

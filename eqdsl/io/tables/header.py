@@ -15,6 +15,7 @@ ENDS_LIKE_A_NAME = re.compile(r"\[[\d,]+\]$|'$")
 GUARDED_FORMULA = re.compile(r"'\s*[=+\-@]")  # the apostrophe keeps text from running in a spreadsheet
 SPREADSHEET_ERROR = re.compile(r"#[A-Z/0]+[!?]|#N/A|#NV")
 TIME_FORMAT = re.compile(r"(?i)(?:yy|mm|dd|hh|ss|jj|tt)[-ymdhsjtf./: ]{3,}")  # as a unit: hh:mm:ss
+TOA5_LINES = 4  # above the data of a Campbell Scientific logger: the station, names, units, and the kind of sample
 WITH_UNIT = (
     re.compile(r"(.+?)\s*\[([^][]*)\]"),  # T [degC]
     re.compile(r"(der\(.*?\)|(?!der\()[^/]+?)\s*\((.*)\)"),  # T (degC)
@@ -30,6 +31,8 @@ class Layout(NamedTuple):
 
 def find_layout(rows: list[Row]) -> Layout | None:
     """The header is the last line of text above the values, or the last two if one holds units."""
+    if len(rows) > TOA5_LINES and rows[0].cells[0] == "TOA5":
+        return Layout(rows[1], rows[2], rows[TOA5_LINES:])
     text_rows = [index for index in range(_first_data_row(rows)) if is_text(rows[index])]
     # A comment serves only if there is nothing else: numpy writes its header as one.
     text_rows = [index for index in text_rows if not is_comment(rows[index])] or text_rows

@@ -213,10 +213,11 @@ def _warn_if_day_numbers(column: Column) -> None:
 
 
 def _in_proper_case(unit: str, declared: str) -> str:
-    """MIN as min, but only if that measures what the model declares: S is also the siemens."""
+    """MIN as min and Deg C as degC, but only if that measures what the model declares: S is also the siemens."""
     if not declared:
         return unit
+    folded = unit.lower().replace("deg ", "deg")
     for proper in CASE_BLIND.split():
-        if proper.lower() == unit.lower() and parse_unit(proper).dimension == parse_unit(declared).dimension:
+        if proper.lower() == folded and parse_unit(proper).dimension == parse_unit(declared).dimension:
             return proper
     return unit

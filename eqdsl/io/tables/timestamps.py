@@ -49,6 +49,8 @@ CLOCK = re.compile(
     (?:\s*(?:z|uhr|utc|gmt)?\s*(?P<offset>[+-]\d\d(?::?\d\d)?)?)$""",
     re.VERBOSE | re.IGNORECASE,
 )
+# A clock time with the date after it, or only the year, as in "Sun Feb 1 12:55:00 2026".
+CLOCK_INSIDE = re.compile(r"(?i)(?P<before>(?:.* )?)(?P<clock>\d\d?:\d\d[\d:.]*(?: ?[ap]m)?),? (?P<after>\d.{3,})")
 WEEKDAY = r"(?:[^\W\d_]{2,10}\.?,?\s+)?"
 MONTH_WORD = r"(?P<month>[^\W\d_]{3,10})\.?"
 DAY_NUMBER = r"(?P<day>\d{1,2})(?:st|nd|rd|th|\.)?"
@@ -89,6 +91,9 @@ def read_stamp(text: str) -> Stamp | None:
     if not COULD_BE_STAMP.search(text):
         return None
     text = " ".join(text.split())
+    inside = CLOCK_INSIDE.fullmatch(text)
+    if inside:
+        text = f"{inside['before']}{inside['after']} {inside['clock']}"
     clock = CLOCK.search(text)
     if clock is None:
         return _read_date(text, DATE_FORMS)
