@@ -85,3 +85,12 @@ def test_events_are_listed_with_their_component():
         model M Tank tank[2](rate = {2, 4}); end M;""")
     [events] = [table for table in model.simulate().tables() if "event" in table.title]
     assert events.rows == [["0.25", "tank[2]", "h > 1"], ["0.5", "tank[1]", "h > 1"]]
+
+
+def test_contours_fill_their_panels_and_dollar_signs_stay_text():
+    model = eqdsl.loads("model M parameter Real a = 1, b = 1; output Real y = a*b, z = a + b; end M;")
+    figure = drawn(model.sweep({"a": [0.01, 1, 100], "b": [1, 2]}, steady=True).plot())
+    assert min(ax.get_position().height for ax in figure.axes) > 0.3
+    model = eqdsl.loads("model M parameter Real k = 1; Real 'cost$^$' = 2*k; end M;")
+    [ax] = drawn(model.sensitivity("'cost$^$'", steady=True).plot()).axes
+    assert ax.get_xlabel().startswith("'cost$^$'")

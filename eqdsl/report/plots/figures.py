@@ -192,12 +192,22 @@ def hide_noise(ax: Any) -> None:
 
 
 def save(figure: Any, path: str | os.PathLike[str] | None) -> Any:
-    """Writes the figure if there is a path, and returns it."""
+    """Finishes a figure, writes it if there is a path, and returns it."""
+    _keep_texts_literal(figure)
     if path is not None:
         check_format(path)
         with atomic_file(path) as temporary:
             render(figure, temporary, temporary.suffix[1:].lower())
     return figure
+
+
+def _keep_texts_literal(figure: Any) -> None:
+    """matplotlib reads what stands between two dollar signs as a formula. Only its own tick labels are one."""
+    from matplotlib.text import Text
+
+    for text in figure.findobj(Text):
+        if "$" in text.get_text() and "mathdefault" not in text.get_text():
+            text.set_parse_math(False)
 
 
 def render(figure: Any, target: Path | io.BytesIO, format: str, dpi: int = DPI) -> None:

@@ -119,7 +119,8 @@ def _draw_contours(ax: Any, axes: Sequence[Axis], curve: Curve) -> None:
     if values.count() and min(values.shape) > 1:
         ax.figure.colorbar(ax.contourf(x, y, values, levels=CONTOUR_LEVELS), ax=ax)
     rows, columns = np.nonzero(np.ma.getmaskarray(values))
-    ax.plot(x[columns], y[rows], "x", color="grey", markersize=4, clip_on=False)
+    # An unclipped line without points would count as lying in the figure's corner, and squeeze the panels.
+    ax.plot(x[columns], y[rows], "x", color="grey", markersize=4, clip_on=False, in_layout=False)
 
 
 def _draw_histogram(ax: Any, values: Values, label: str) -> None:
