@@ -136,3 +136,18 @@ def test_a_point_at_which_the_model_is_singular_fails_alone():
     with pytest.warns(EqdslWarning, match="1 of 3 points failed"):
         sweep = load("parameter Real a = 1; Real x;", "a*x = 1;").sweep({"a": [1, 0, 2]}, steady=True)
     assert sweep["x"] == approx([1, np.nan, 0.5], nan_ok=True)
+
+
+def test_a_long_step_does_not_pass_a_turn_unnoticed():
+    """The branches are a few kelvin apart. The hot one turns where x(1 - x)B = 1."""
+    model = eqdsl.loads("""
+    model Reactor
+      parameter Real Da = 0.1, B = 5.3;
+      Real T(start = 300, fixed = true), x = (T - 300)/10;
+    equation
+      der(T) = 10*(Da*(1 - x)*exp(B*x) - x);
+    end Reactor;""")
+    x = (1 + np.sqrt(1 - 4 / 5.3)) / 2
+    turn = x / (1 - x) * np.exp(-5.3 * x)
+    with pytest.warns(eqdsl.EqdslWarning, match=f"turns back at Da = {str(turn)[:6]}"):
+        model.sweep({"Da": [0.0926, 0.0086]}, steady=True)

@@ -1,9 +1,9 @@
 """Follows a solution while something changes: the parameters in a sweep, or the blend of a homotopy.
 
-Each step predicts the tears along the last secant and corrects them. It counts only if the corrector contracts and no
-loop's determinant changes its sign; otherwise it is tried shorter. So the solution never jumps to another branch, and
-where the steps shrink to nothing the branch is lost. See E. L. Allgower and K. Georg, "Numerical Continuation
-Methods", Springer (1990), chapter 6.
+Each step predicts the tears along the last secant and corrects them. It counts only if the corrector contracts, the
+tangent at its end leads back to its start, and no loop's determinant changes its sign; otherwise it is tried shorter.
+So the solution does not jump to another branch, and where the steps shrink to nothing the branch is lost. See
+E. L. Allgower and K. Georg, "Numerical Continuation Methods", Springer (1990), chapter 6.
 """
 
 from __future__ import annotations
@@ -24,6 +24,8 @@ MAX_ATTEMPTS = 1000
 KINK_STEP = 0.1  # a longer step is shortened before a kink is suspected
 KINK_ITERATIONS = 10
 MAX_CORRECTION = 0.2  # of a prediction, as a share of each tear's size
+TANGENT_ERROR = 0.5  # of the way back along the tangent, as a share of each tear's own change
+TANGENT_SLACK = 0.02  # beside that, as a share of the largest relative change, since a tear may be at a peak
 RETURN_ERROR = 1e-2  # of a step that is undone, as a share of that step
 HOPS = (1e-6, 1e-3)
 VANISHING_DETERMINANT = 1e-2  # beside its size a short way before
@@ -140,10 +142,26 @@ class Continuation:
         prediction = values[tears]
         if newton.correct(values, nominal):
             sizes = np.maximum(np.maximum(np.abs(values[tears]), np.abs(here.values[tears])), nominal)
-            if (np.abs(values[tears] - prediction) <= MAX_CORRECTION * sizes).all():
+            is_near = (np.abs(values[tears] - prediction) <= MAX_CORRECTION * sizes).all()
+            if is_near and self._leads_back(here, values, sizes):
                 return True
         # Across a kink, no step is short enough to contract.
         return step <= KINK_STEP and self._solve_there_and_back(here, values, nominal, KINK_ITERATIONS)
+
+    def _leads_back(self, here: Reached, values: Values, sizes: Values) -> bool:
+        """Whether one Newton step with the earlier parameters undoes most of this step.
+
+        The size of a correction cannot tell a jump: between two branches there may be a few kelvin in 300.
+        """
+        newton = self.loops.newton
+        tears = self.loops.tears
+        assert newton.last is not None
+        newton.function.load(here.values)
+        with np.errstate(all="ignore"):
+            back = newton.last.step(newton.function.residuals(values[tears])) * newton.last.scale
+        change = values[tears] - here.values[tears]
+        slack = TANGENT_SLACK * np.abs(change / sizes).max() + ROUNDING_STEP
+        return bool((np.abs(back - change) <= TANGENT_ERROR * np.abs(change) + slack * sizes).all())
 
     def _cross(self, here: Reached, _: float, values: Values, nominal: Values) -> bool:
         return self._solve_there_and_back(here, values, nominal, MAX_ITERATIONS)
