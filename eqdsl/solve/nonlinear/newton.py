@@ -30,6 +30,7 @@ REUSE_CONTRACTION = 0.01  # while the corrections shrink this fast, the factors 
 
 # A root is singular if the determinant is this many times larger at a short distance on both sides of it.
 SINGULAR_GROWTH = 10
+BESIDE = (1e-12, 2e-12, 3e-12)  # relative changes that give other rounding errors
 PROBE_DISTANCE = 1e-6
 SCALAR_PROBE_DISTANCE = 1e-4  # reaches beyond the rounding around a triple root
 
@@ -213,8 +214,8 @@ class Newton:
         count = len(self.tears)
         block_of = self.blocks.block_of[:count]
         distance = np.where(np.bincount(block_of)[block_of] == 1, SCALAR_PROBE_DISTANCE, PROBE_DISTANCE)
-        error = np.abs(root.step(root.residuals)) * root.scale
-        shift = (distance * np.abs(root.point) + 100 * error) * _irregular(count)
+        error = self._uncertainty(root)
+        shift = np.copysign(distance * np.abs(root.point) + 100 * np.abs(error), error) * _irregular(count)
         is_in_hollow = np.ones(self.blocks.count, bool)
         for side in (1, -1):
             growth = self.at(root.point + side * shift, nominal).determinants.logarithms - root.determinants.logarithms
@@ -222,6 +223,18 @@ class Newton:
             if not is_in_hollow.any():
                 break
         return is_in_hollow[block_of]
+
+    def _uncertainty(self, root: Linearisation) -> Values:
+        """How far each tear may be from the true root, with signs that give the ill-determined direction.
+
+        The residuals at the root may happen to round to zero. Those just beside it show how far rounding reaches.
+        """
+        largest = root.step(root.residuals)
+        for change in BESIDE:
+            beside = root.point + change * np.abs(root.point) * _irregular(len(root.point))
+            step = root.step(self.function.residuals(beside))
+            largest = np.where(np.abs(step) > np.abs(largest), step, largest)
+        return largest * root.scale
 
     def _is_undetermined(self, here: Linearisation) -> Mask:
         count = len(self.tears)

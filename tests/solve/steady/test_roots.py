@@ -1,5 +1,6 @@
 """Which root is taken, at the start of a run and at steady state."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -208,3 +209,21 @@ def test_a_continuum_of_steady_states_is_reached_accurately():
 def test_the_range_chooses_a_parameter_that_the_start_sets():
     model = load("parameter Real k(fixed = false, min = 0);", "initial equation (k - 3)*(k + 1) = 0;")
     assert start_of(model, "k") == approx(3)
+
+
+def test_two_like_phases_at_the_spinodal_are_not_taken_for_an_equilibrium():
+    """Maxwell's rule for a van der Waals fluid. Near that trivial root, the residuals are lost in rounding."""
+    model = eqdsl.loads("""
+    model Maxwell
+      parameter Real T = 0.8;
+      Real a(start = 0.5, min = 0.34), b(start = 4, min = 0.34);
+    equation
+      8*T/(3*a - 1) - 3/a^2 = 8*T/(3*b - 1) - 3/b^2;
+      8*T/3*log((3*b - 1)/(3*a - 1)) + 3/b - 3/a = (8*T/(3*a - 1) - 3/a^2)*(b - a);
+    end Maxwell;""")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        state = model.steady()
+    # Which other guess succeeds first depends on rounding, so the trivial root may stay, but never in silence.
+    is_told = any("singular" in str(warning.message) for warning in caught)
+    assert is_told or sorted([state["a"], state["b"]]) == pytest.approx([0.517409, 4.172457], rel=1e-5)
