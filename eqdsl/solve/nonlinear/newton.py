@@ -23,6 +23,8 @@ RELATIVE_TOLERANCE = 1e-9
 ABSOLUTE_TOLERANCE = 1e-15  # as a share of the nominal value
 ROUNDING_STEP = 1e-7  # a step this short may fail to shrink only because of rounding
 MIN_DAMPING = 1e-12
+LAST_DIGITS = 1e-15  # a step this short needs no other proof
+SECANT_LENGTH = 1e-5  # as a share of the tears' sizes
 
 MAX_CORRECTIONS = 12
 MAX_CONTRACTION = 0.25  # Kantorovich's condition, under which the root found is the only one nearby
@@ -131,7 +133,7 @@ class Newton:
             has_stalled = previous_size / 2 < size < RELATIVE_TOLERANCE
             if has_stalled or _is_negligible(step * here.scale, here.point, nominal):
                 values[self.tears] = here.point - step * here.scale
-                return self.is_regular or _is_consistent(here)
+                return self._is_root(here, step) if self.is_regular else _is_consistent(here)
 
             damping = min(1.0, 10 * damping)
             while True:
@@ -141,7 +143,7 @@ class Newton:
                     break
                 damping /= 2 if damping > 1e-2 else 8
                 if size < ROUNDING_STEP and damping < 0.2:
-                    return self.is_regular
+                    return self.is_regular and self._is_root(here, step)
                 if damping < MIN_DAMPING:
                     return False
             values[self.tears] = there.point
@@ -154,6 +156,18 @@ class Newton:
             here = there
             previous_size = size
         return False
+
+    def _is_root(self, here: Linearisation, step: Values) -> bool:
+        """Whether a step is tiny because the residuals are, and not because the slope is all but infinite.
+
+        At the edge of its domain, a log mean temperature difference is so steep that any residual asks for a tiny
+        step. Near a true root, the residuals change by more than their size over a short way back from there.
+        """
+        size = np.abs(step).max()
+        if size < LAST_DIGITS:
+            return True
+        behind = self.function.residuals(here.point + SECANT_LENGTH / size * step * here.scale)
+        return not np.abs(here.step(behind - here.residuals)).max() < size
 
     @np.errstate(all="ignore")
     def correct(self, values: Values, nominal: Values, tolerance: Values | None = None) -> bool:

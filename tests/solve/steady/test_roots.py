@@ -227,3 +227,17 @@ def test_two_like_phases_at_the_spinodal_are_not_taken_for_an_equilibrium():
     # Which other guess succeeds first depends on rounding, so the trivial root may stay, but never in silence.
     is_told = any("singular" in str(warning.message) for warning in caught)
     assert is_told or sorted([state["a"], state["b"]]) == pytest.approx([0.517409, 4.172457], rel=1e-5)
+
+
+def test_the_edge_of_a_logarithm_is_no_root():
+    """From this guess, Newton's steps shrink to nothing where the cold stream leaves at 360 K."""
+    model = eqdsl.loads("""
+    model Counterflow
+      Real hot(start = 280), cold(start = 299), Q;
+    equation
+      Q = 360 - hot;
+      Q = 2.3*(cold - 290);
+      Q = 5*((360 - cold) - (hot - 290))/log((360 - cold)/(hot - 290));
+    end Counterflow;""")
+    decay = np.exp(-5 * (1 - 1 / 2.3))
+    assert model.steady()["Q"] == pytest.approx(70 * (1 - decay) / (1 - decay / 2.3))
