@@ -158,6 +158,22 @@ def test_a_recursive_bisection_warns_of_its_derivative(load):
           Real y = g(time, 0, 10, 20);""")
 
 
+def test_a_scan_in_fixed_steps_warns_of_its_derivative(load):
+    with pytest.warns(eqdsl.EqdslWarning, match="this loop only compares"):
+        load("""function root input Real a; output Real x = 0; algorithm while x^2 < a loop x := x + 1e-3; end while;
+          end root; Real y = root(time);""")
+
+
+@pytest.mark.parametrize("test", ["abs(log(x) - a) > 1e-9", "k < 50 and abs(log(x) - a) > 1e-9"])
+def test_an_iteration_that_leaves_its_domain_does_not_count_as_converged(load, test):
+    model = load(f"""function f input Real a; output Real x = 5; protected Integer k = 0;
+      algorithm while {test} loop x := x - (log(x) - a)*x; k := k + 1; end while; end f;
+      parameter Real a = 1; Real y = f(a);""")
+    assert model.steady()["y"] == pytest.approx(math.e)
+    with pytest.raises(eqdsl.EqdslError, match="compares an undefined value"):
+        model.steady(parameters={"a": -1})
+
+
 def test_break_leaves_only_the_inner_of_two_iterators(load):
     model = load("""function f output Integer c = 0;
       algorithm for i in 1:3, j in 1:3 loop if j > i then break; end if; c := c + 1; end for; end f;

@@ -40,6 +40,17 @@ ASINH = {
         while abs(step) > 1e-12 loop
           step := (sinh(x) - a)/cosh(x); x := x - sign(step)*min(abs(step), 0.5);
         end while;""",
+    "Newton in a short for loop": """x := 0.8*a;
+        for i in 1:6 loop fx := sinh(x) - a; if abs(fx) < 1e-12 then break; end if; x := x - fx/cosh(x); end for;""",
+    "Newton under an if": """x := 0;
+        for i in 1:30 loop if abs(sinh(x) - a) > 1e-12 then x := x - (sinh(x) - a)/cosh(x); end if; end for;""",
+    "Newton with a large tolerance": """x := 0;
+        while abs(1e12*(sinh(x) - a)) > 1 loop x := x - (sinh(x) - a)/cosh(x); end while;""",
+    "bisection that assigns its result last": """lo := -3; hi := 4;
+        while not found loop
+          fx := (lo + hi)/2;
+          if hi - lo < 1e-12 then found := true; x := fx; elseif sinh(fx) > a then hi := fx; else lo := fx; end if;
+        end while;""",
     "fixed point": """x := 0; lo := 1;
         while abs(x - lo) > 1e-14 loop lo := x; x := 0.2*(a - sinh(x)) + x; end while;""",
     "two unknowns": """x := 0; lo := 1;
@@ -132,6 +143,30 @@ def test_a_golden_section_search_has_the_derivative_of_the_minimum():
 
 def test_a_loop_that_counts_has_the_derivatives_of_its_passes():
     assert value_and_slopes("x := a^2; while x > 1 loop x := x/2; end while;", 3.0) == (9 / 16, [6 / 16] * 3, 2 / 16)
+
+
+def test_time_steps_that_run_out_before_their_tolerance_have_the_derivatives_of_their_passes():
+    steps = """x := 302;
+        for i in 1:20 loop x := x + 0.1*(a - x); if abs(a - x) < 1e-6 then break; end if; end for;"""
+    assert value_and_slopes(steps, 300.0)[1] == pytest.approx([1 - 0.9**20] * 3)
+
+
+def test_a_sum_up_to_a_threshold_has_the_derivatives_of_its_passes():
+    steps = "x := 0; lo := 4; while abs(lo) > 1 loop lo := a*lo; x := x + lo; end while;"
+    assert value_and_slopes(steps, 0.6)[1] == pytest.approx([4 * (1 + 2 * 0.6 + 3 * 0.6**2)] * 3)
+
+
+def test_time_steps_up_to_an_end_have_the_derivative_of_the_last_step():
+    steps = """x := 1; lo := 0;
+        while a - lo > 1e-9 loop step := min(a - lo, 0.1); x := x - step*x; lo := lo + step; end while;"""
+    assert value_and_slopes(steps, 0.55)[1] == pytest.approx([-(0.9**5)] * 3)
+
+
+def test_two_bodies_that_exchange_heat_until_they_are_equally_warm():
+    """The limit is (50 a + 10)/(a + 1). Any two equal temperatures would be a fixed point too."""
+    mixing = """x := 50; lo := 10;
+        while abs(x - lo) > 1e-10 loop step := 0.1*(x - lo); x := x - step/a; lo := lo + step; end while;"""
+    assert value_and_slopes(mixing, 2.0)[1] == pytest.approx([40 / 9] * 3)
 
 
 def test_a_limit_that_depends_on_the_first_values():

@@ -111,12 +111,17 @@ def _whole_loop(loop: Repetition, one_pass: Trace, operands: list[Value], scope:
             updates[GOING] = apply("and", updates[GOING], so_far.holds)
     updates, old_slots = compact(updates, leading=states)
     reals = (new for new, old in enumerate(old_slots) if old.value < len(operands) and operands[old.value].type == REAL)
-    described = Pass(updates, substitute(old_slots, first), frozenset(reals))
-    if loop.only_if_it_converges and not LoopShape(described).converges:
+    described = Pass(updates, substitute(old_slots, first), frozenset(reals), len(one_pass.exprs))
+    shape = LoopShape(described)
+    if loop.only_if_it_converges and not shape.converges:
         raise Untraceable
     max_passes = limits.limit("loop_passes")
     name = f"the loop at {Path(span.source.path).name}:{span.line}"
     is_annotated = bool(scope.calls) and scope.calls[-1] in Traces.of(scope).annotated
+    if not is_annotated and shape.scans:
+        message = "this loop only compares its inputs, so the derivative of its result in them is zero"
+        remedy = "if it seeks a root, halve an interval instead, or give the function a derivative annotation"
+        scope.context.findings.warn(message, span, remedy)
     last = loop_results(name, described, loop.passes or max_passes, needs_derivatives=not is_annotated)
     checks = []
     remaining = iter(last[len(one_pass.exprs) :])

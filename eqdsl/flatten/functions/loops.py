@@ -29,6 +29,8 @@ MAX_SHORT_SEARCH = 12  # elements; the search through a longer array is kept as 
 MAX_OPEN_PASSES = 1000  # that are written out without knowing whether the run makes them
 RANGE_ROUNDING = 1e-10  # lets 0:0.1:0.3 reach its end
 RAN_ON = "this search ran past its array"
+UNDEFINED_TEST = "the test of this loop compares an undefined value, such as the root or logarithm of a negative number"
+OPPOSITES = {"<": ">=", "<=": ">", ">": "<=", ">=": "<"}
 
 
 def run_for(loop: tree.For, scope: Scope, execute: Execute) -> None:
@@ -52,7 +54,8 @@ def _for_over(loop: tree.For, values: Term, scope: Scope, execute: Execute) -> N
     is_worth_rows = passes >= MIN_PASSES_AT_ONCE and (walks_arrays or passes <= LONG)
     if is_worth_rows and independent_passes.run_at_once(loop, values, scope, execute):
         return
-    if passes >= MIN_ITERATION_PASSES:
+    can_end_early = passes > 1 and any(isinstance(node, tree.Jump) for node in tree.walk(loop.body))
+    if passes >= MIN_ITERATION_PASSES or can_end_early:
         is_too_long = scope.budget[0] + passes > limits.limit("unrolling")
         is_long = is_too_long or (passes > LONG and not walks_arrays)
         may_converge = not walks_arrays and _may_converge(loop, scope)
@@ -150,6 +153,7 @@ def _repetition(loop: tree.While, scope: Scope, execute: Execute) -> Repetition:
         condition = inner.condition(loop.condition)
         if not isinstance(loop.condition, tree.Binary) or loop.condition.operator != "and":
             _check_search(loop, inner)
+        _check_defined(loop, condition, inner)
         return condition
 
     return Repetition(loop, test, lambda inner: execute(loop.body, inner))
@@ -162,6 +166,30 @@ def _check_search(loop: tree.While, scope: Scope) -> None:
         if isinstance(element, Value) and not element.shape and element.symbolic:
             is_defined = scope.algebra.apply("le", BOOLEAN, constant(-np.inf, REAL), element)
             assertions.emit(is_defined, RAN_ON, OriginRole.ERROR, scope, loop.span)
+
+
+def _check_defined(loop: tree.While, condition: Value, scope: Scope) -> None:
+    """A comparison with NaN is false, so an iteration that leaves its domain would end as if it had converged."""
+    lenient_test = _true_if_undefined(loop.condition, scope)
+    if lenient_test is loop.condition:
+        return
+    algebra = scope.algebra
+    is_defined = algebra.apply("or", BOOLEAN, condition, algebra.negate(scope.condition(lenient_test)))
+    assertions.emit(is_defined, UNDEFINED_TEST, OriginRole.ERROR, scope, loop.condition.span)
+
+
+def _true_if_undefined(test: tree.Expression, scope: Scope) -> tree.Expression:
+    """The test with `not a <= b` for each `a > b`, except where it compares counters."""
+    if not isinstance(test, tree.Binary):
+        return test
+    if test.operator in ("and", "or"):
+        left = _true_if_undefined(test.left, scope)
+        right = _true_if_undefined(test.right, scope)
+        return test if left is test.left and right is test.right else replace(test, left=left, right=right)
+    compared = (scope.locals[name] for name in flow.names_in(test) if name in scope.locals)
+    if test.operator in OPPOSITES and any(term.type != INTEGER for term in compared):
+        return tree.Unary(test.span, "not", replace(test, operator=OPPOSITES[test.operator]))
+    return test
 
 
 def _unroll_if_settled(loop: tree.While, scope: Scope, execute: Execute) -> bool:

@@ -32,8 +32,7 @@ from eqdsl.ir.expressions import ONE, ZERO, Expr, Exprs, Switch, apply, call, co
 MAX_ANALYSED_STATES = 60  # a larger loop is differentiated pass by pass
 MAX_UNKNOWNS = 16  # of a fixed point whose equations are solved densely
 EXTRA_PASSES = 3  # for a series: one for each order of derivative
-# A Newton iteration up to this size and tolerance is taken to converge, without a check during the run.
-MAX_TRUSTED_UNKNOWNS = 4
+# Newton's method in one unknown, which only a tolerance up to this one can end, needs no check during the run.
 MAX_TRUSTED_TOLERANCE = 1e-4
 # A result counts as converged within this share of its size, or within so many widths of its last bracket.
 NEAR = 1e-2
@@ -97,13 +96,17 @@ class Iteration:
         if len(shape.real_states) > MAX_ANALYSED_STATES:
             return self.by_passes
         if shape.searches_a_root:
-            return self._with_by_products(self._roots())
-        if shape.tolerance is None:
+            return self._at_the_end(self._with_by_products(self._roots()))
+        if not shape.has_tolerance:
             return self.by_passes
         unknowns = self._unknowns()
         if shape.remembers_its_start or not 0 < len(unknowns) <= MAX_UNKNOWNS:
-            return self._series()
-        return self._with_by_products(self._fixed_point(unknowns))
+            return self.by_passes if shape.may_be_a_threshold else self._series()
+        return self._at_the_end(self._fixed_point(unknowns))
+
+    def _has_passes_left(self, state: Sequence[Expr]) -> Expr:
+        """Whether only the tolerance ended the loop. If a counter did, it may have stopped far from its limit."""
+        return self._one_pass(state)[GOING]
 
     def _one_pass(self, state: Sequence[Expr]) -> list[Expr]:
         return substitute(self.shape.updates, [*state, *self.invariants])
@@ -124,9 +127,13 @@ class Iteration:
                 roots = (node for node in _smooth_nodes(again[index]) if node in solved.values())
                 result = _checked(self.loop.name, result, [bend for root in roots for bend in node_switches(root)])
             results[index] = result
+        return results
+
+    def _at_the_end(self, exprs: Sequence[Expr]) -> list[Expr]:
+        """With the values that the loop finds in the slots of the last state."""
         finder = replace(self.loop, watched=Exprs(), is_differentiable=False)
         found = [call(finder, self.first, index) for index in self.states]
-        return substitute(results, [*self.first, *found])
+        return substitute(exprs, [*self.first, *found])
 
     # A series
 
@@ -136,9 +143,10 @@ class Iteration:
             further = self._one_pass(further)
         further = self._last_pass(further)
         results = list(self.by_passes)
+        has_passes_left = self._has_passes_left(self.by_passes)
         for index in self.shape.real_states:
             value = self.by_passes[index]
-            has_settled = _is_near(further[index] - value, NEAR, value)
+            has_settled = _has_converged(further[index] - value, value, has_passes_left)
             model = apply("if", has_settled, further[index], value)
             results[index] = _checked(self.loop.name, with_slopes_of(value, model), switches(value))
         return results
@@ -151,7 +159,7 @@ class Iteration:
         feeding = frozenset().union(*(shape.reaches[index] for index in shape.cyclic if shape.is_driven(index)))
         return sorted(index for index in feeding & shape.real_states if shape.is_driven(index))
 
-    def _fixed_point(self, unknowns: list[int]) -> dict[int, Expr]:
+    def _fixed_point(self, unknowns: list[int]) -> list[Expr]:
         shape = self.shape
         steps = [_step_of(shape.updates[index], index) for index in unknowns]
         is_newton = None not in steps
@@ -162,14 +170,16 @@ class Iteration:
             is_fixed_point = False
         residuals = _with_slopes_at_zero(residuals)
         solved = as_solution(self.loop.name, residuals, unknowns, [*self.last, *self.invariants], is_fixed_point)
+        results = self._with_by_products(dict(zip(unknowns, solved.values, strict=True)))
+        has_passes_left = self._has_passes_left(self.last)
         assert shape.tolerance
-        if is_newton and len(unknowns) <= MAX_TRUSTED_UNKNOWNS and shape.tolerance <= MAX_TRUSTED_TOLERANCE:
-            return dict(zip(unknowns, solved.values, strict=True))
+        if not is_fixed_point and has_passes_left is ONE and shape.tolerance <= MAX_TRUSTED_TOLERANCE:
+            return results
         is_solved = ONE
         for index, distance in zip(unknowns, solved.distances, strict=True):
-            is_solved = apply("and", is_solved, _is_near(distance, NEAR, self.last[index]))
-        results = {}
-        for index, value in zip(unknowns, solved.values, strict=True):
+            is_solved = apply("and", is_solved, _has_converged(distance, self.last[index], has_passes_left))
+        for index in shape.real_states:
+            value = results[index]
             bends = list(switches(value))
             for kind, function in switches(self.by_passes[index]):
                 bends.append(Switch(kind, apply("if", is_solved, ONE, function)))
@@ -233,7 +243,8 @@ def _smooth_nodes(expr: Expr) -> list[Expr]:
     return list(found)
 
 
-def _is_near(distance: Expr, share: float, value: Expr) -> Expr:
+def _has_converged(distance: Expr, value: Expr, has_passes_left: Expr) -> Expr:
+    share = apply("if", has_passes_left, const(NEAR), const(NEAR_ROUNDING))
     return apply("le", apply("abs", distance), share * apply("abs", value) + const(NEAR_ZERO))
 
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import slots_below
@@ -14,7 +15,7 @@ from eqdsl.ir.callees.routine import size_of
 from eqdsl.ir.expressions import ONE, ZERO, Expr, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
 
-MAX_TOLERANCE = 0.05  # a larger number in a loop's test is a threshold, not a tolerance
+MAX_TOLERANCE = 0.05  # a larger number in a loop's test may be a threshold, not a tolerance
 MAX_RESIDUALS = 6  # tried for one unknown
 LARGE = 1000  # operations; beyond this the sizes of residuals need not be told apart
 
@@ -26,6 +27,15 @@ class Pass:
     updates: Sequence[Expr]  # the next value of each state
     operands: Sequence[Expr]  # what each slot is before the first pass, over the caller's slots
     reals: frozenset[int]  # the slots that are Real, not Integer or Boolean
+    variable_count: int  # of the states that are variables. The others record what the asserts find
+
+
+class Test(NamedTuple):
+    """A comparison of an error with a tolerance."""
+
+    comparison: Expr
+    truth: Expr  # while the tolerance is not met
+    tolerance: float  # infinite if its size is not known
 
 
 class LoopShape:
@@ -37,6 +47,7 @@ class LoopShape:
         self.real_states = frozenset(index for index in one_pass.reals if index < self.state_count)
         self.real_invariants = one_pass.reals - self.real_states
         self.tolerance: float | None = None  # of the test that ends it; infinite if its size is not known
+        self.may_be_a_threshold = False  # the tolerance is so large that the loop may stop far from any limit
         self._tests_while_going: dict[Expr, Expr] = {}
         self.updates = self._while_going()
         self._smooth_below = slots_below(self.updates, only_smooth=True)
@@ -46,30 +57,57 @@ class LoopShape:
     def _while_going(self) -> list[Expr]:
         """The updates of a pass that does not meet the tolerance: the step that the iteration repeats."""
         updates = self.one_pass.updates
-        below = slots_below([updates[GOING]], only_smooth=True)
-        assumed: dict[Expr, Expr] = {}
-        tolerances = []
-        for comparison in _comparisons_in(updates[GOING]):
-            left, right = comparison.args
-            if not (below[left] | below[right]) & self.real_states:
-                continue
-            if comparison.op == "eq":
-                assumed[comparison] = ZERO
-                continue
-            for bound, error, truth in ((left, right, ONE), (right, left, ZERO)):
-                tolerance = self._tolerance(bound, error, below)
-                if tolerance and updates[GOING].replace({comparison: truth}) is not ZERO:
-                    assumed[comparison] = truth
-                    tolerances.append(tolerance)
-                    break
-        if not tolerances:
+        tests = self._tolerance_tests(updates[GOING], self._tolerance) or self._tests_round_the_step()
+        if not tests:
+            tests = self._tolerance_tests(updates[GOING], _large_tolerance)
+            self.may_be_a_threshold = bool(tests)
+        if not tests:
             return list(updates)
-        self.tolerance = min(tolerances)
-        self._tests_while_going = {test: truth for test, truth in assumed.items() if test.op != "eq"}
+        self.tolerance = min(test.tolerance for test in tests)
+        self._tests_while_going = {test.comparison: test.truth for test in tests}
+        assumed = dict(self._tests_while_going)
+        for comparison in _comparisons_in(updates[GOING]):
+            if comparison.op == "eq" and any(map(self._moves, comparison.args)):
+                assumed[comparison] = ZERO
         for index in range(self.state_count):
             if index not in self.real_states and _is_flag(index, updates[index], self.one_pass.operands[index]):
                 assumed[slot(index)] = self.one_pass.operands[index]
         return replace_all(updates, assumed)
+
+    def _moves(self, node: Expr) -> bool:
+        """Whether a part of the pass has a derivative in a Real state."""
+        return bool(self._smooth_in_pass[node] & self.real_states)
+
+    @cached_property
+    def _smooth_in_pass(self) -> dict[Expr, frozenset[int]]:
+        return slots_below(self.one_pass.updates, only_smooth=True)
+
+    def _tolerance_tests(self, going: Expr, size_of_bound: Callable[[Expr, Expr], float | None]) -> list[Test]:
+        """The comparisons of an error with a tolerance, in a condition under which the iteration goes on."""
+        tests = []
+        for comparison in _comparisons_in(going):
+            if comparison.op == "eq":
+                continue
+            left, right = comparison.args
+            for bound, error, truth in ((left, right, ONE), (right, left, ZERO)):
+                tolerance = size_of_bound(bound, error) if self._moves(error) else None
+                if tolerance and going.replace({comparison: truth}) is not ZERO:
+                    tests.append(Test(comparison, truth, tolerance))
+                    break
+        return tests
+
+    def _tests_round_the_step(self) -> list[Test]:
+        """The tolerance of a loop that makes all its passes, each as `if abs(r) > 1e-9 then x := x - step; end if`."""
+        conditions = set()
+        for index in self.real_states:
+            update = self.one_pass.updates[index]
+            if update.op == "if" and update.args[2] is slot(index):
+                conditions.add(update.args[0])
+            elif index in self._smooth_in_pass[update]:
+                return []  # this state moves on whatever the test says
+        if len(conditions) != 1:
+            return []
+        return [test for test in self._tolerance_tests(conditions.pop(), self._tolerance) if test.tolerance < math.inf]
 
     @cached_property
     def final_updates(self) -> dict[int, Expr]:
@@ -79,10 +117,8 @@ class LoopShape:
         unchanged = (index for index in self.real_states if self.updates[index] is slot(index))
         return {index: updates[index] for index in unchanged if updates[index] is not slot(index)}
 
-    def _tolerance(self, bound: Expr, error: Expr, below: dict[Expr, frozenset[int]]) -> float | None:
+    def _tolerance(self, bound: Expr, error: Expr) -> float | None:
         """If `bound < error` can say that an iteration has not converged, the size of the bound."""
-        if not below[error] & self.real_states:
-            return None
         small = _small_factor(bound)
         if small:
             return small if _is_magnitude(error) else math.inf
@@ -103,6 +139,8 @@ class LoopShape:
         """The states to which each pass adds something that does not depend on them."""
         found = []
         for index in self.cyclic:
+            if self.updates[index] is slot(index):
+                continue  # a result that is assigned only when the loop ends
             others = self.reaches[index] - {index}
             is_fed_back = any(index in self.reaches[other] for other in others & self.real_states)
             if not is_fed_back and calculus.derivative(self.updates[index], {index: ONE}) is ONE:
@@ -123,7 +161,8 @@ class LoopShape:
     @cached_property
     def watched(self) -> list[Expr]:
         """The switching functions of a pass, without the tolerance and the tests on counters."""
-        functions = [switch.function for update in self.updates for switch in calculus.switches(update)]
+        updates = self.updates[: self.one_pass.variable_count]
+        functions = [switch.function for update in updates for switch in calculus.switches(update)]
         below = slots_below(functions, only_smooth=True)
         return [function for function in dict.fromkeys(functions) if below[function] & self.one_pass.reals]
 
@@ -163,12 +202,25 @@ class LoopShape:
         """Whether the passes compare values of a function, so that the step itself says nothing about the limit."""
         if self.brackets or self.halves_its_step:
             return True
-        return self.tolerance is not None and self.has_history and not self.sums
+        return self.has_tolerance and self.has_history and not self.sums
+
+    @property
+    def has_tolerance(self) -> bool:
+        """A loop that sums up to a large bound marches to a threshold, as in timing how long a body takes to cool."""
+        return self.tolerance is not None and not (self.may_be_a_threshold and self.remembers_its_start)
 
     @property
     def converges(self) -> bool:
         """Whether it approaches a limit, so that the derivatives of its passes may be wrong."""
-        return self.tolerance is not None or self.searches_a_root
+        return self.has_tolerance or self.searches_a_root
+
+    @property
+    def scans(self) -> bool:
+        """Whether it steps along until a comparison with its inputs turns, which no derivative of a pass shows."""
+        if self.searches_a_root or any(map(self.is_driven, self.real_states)):
+            return False
+        below = slots_below(self.watched, only_smooth=True)
+        return any(below[test] & set(self.cyclic) and below[test] & self.real_invariants for test in self.watched)
 
     @cached_property
     def clusters(self) -> list[tuple[list[int], list[Expr]]]:
@@ -275,6 +327,12 @@ def _factors(expr: Expr) -> list[Expr]:
 def _small_factor(bound: Expr) -> float | None:
     small = [node.value for node in _factors(bound) if node.op == "const" and 0 < node.value <= MAX_TOLERANCE]
     return max(small, default=None)
+
+
+def _large_tolerance(bound: Expr, error: Expr) -> float | None:
+    """A tolerance need not be a small number: `abs(h - target) > 1` is a tight one for an enthalpy in J/kg."""
+    is_absolute = any(factor.op == "abs" for factor in _factors(error))
+    return math.inf if is_absolute and bound.op == "const" and bound.value > 0 else None
 
 
 def _is_magnitude(error: Expr) -> bool:

@@ -10,8 +10,6 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from eqdsl.ir.callees.compiled import Compiled, compact, no_slopes, slots_below, substitute, with_jacobian
 from eqdsl.ir.callees.given_slopes import Identity
 from eqdsl.ir.callees.routine import switches_of
@@ -50,7 +48,7 @@ class Equations(NamedTuple):
         solved, determinant = eliminate(matrix, right_sides)
         if not self.is_fixed_point:
             return solved
-        return solved * casadi.if_else(casadi.fabs(determinant) > MIN_DETERMINANT, 1, np.nan)
+        return casadi.if_else(casadi.fabs(determinant) > MIN_DETERMINANT, solved, casadi.SX.nan(*solved.shape))
 
 
 def vanishing(residuals: Sequence[Expr]) -> set[Expr]:
