@@ -100,6 +100,11 @@ def uniform(data: Array) -> Array:
     return data[0, ...]
 
 
+# The data of a function's scalar variable until it is assigned. It is told from any other NaN by its identity.
+UNASSIGNED = np.full(1, np.nan)
+UNASSIGNED.flags.writeable = False
+
+
 def take(term: AnyTerm, rows: Indices) -> AnyTerm:
     """Some of its rows."""
     return term.map(lambda data: data if len(data) == 1 else data[rows])

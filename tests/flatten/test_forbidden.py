@@ -20,6 +20,14 @@ model Plant replaceable Small pump; replaceable model X = Large constrainedby Sm
 model Reader outer Small world; end Reader;
 model Gauge outer parameter Real T(unit = "K"); end Gauge;
 block Source Out y; end Source;
+model Row parameter Real p[2] = {1, 2}; end Row;
+function of_pT input Real p, T; output Real y = p/T; end of_pT;
+function of_Tp input Real T, p; output Real y = p/T; end of_Tp;
+function atRoom input of_pT f; output Real y = f(1e5, 293); end atRoom;
+model Law replaceable function f = of_pT; Real y = f(1e5, 293); end Law;
+function countUp input Real a; output Real y = a; protected Integer k; algorithm while k < 3 loop k := k + 1; end while;
+end countUp;
+function countFromZero extends countUp(k = 0); end countFromZero;
 """
 
 
@@ -39,6 +47,10 @@ def model(body):
         ("Plant plant(redeclare Other pump);", "Plant plant(redeclare Large pump);", "no public 'p'"),
         ("Plant plant(redeclare Whole pump);", "Plant plant(redeclare Small pump);", "its 'p' is Integer, not Real"),
         ("Plant plant(redeclare model X = Other);", "Plant plant(redeclare model X = Small);", "does not fit Small"),
+        ("Plant plant(redeclare Row pump);", "Plant plant(redeclare Small pump);", "its 'p' has 1 dimension, not 0"),
+        ("Law a(redeclare function f = of_Tp);", "Law a(redeclare function f = of_pT);", "are (T, p), not (p, T)"),
+        ("Real y = atRoom(of_Tp);", "Real y = atRoom(of_pT);", "are (T, p), not (p, T)"),
+        ("Real y = countUp(time);", "Real y = countFromZero(time);", "'k' is used before it is assigned"),
         ("extends Plant; model X = Small;", "extends Plant(redeclare model X = Small);", "takes the place of"),
         ("Integer n; equation when sample(time, 1) then n = 1; end when;", "Boolean b = sample(1, 1);", "varies"),
         ("inner Small world[2]; Reader r;", "inner Small world; Reader r;", "it has size [2]"),
@@ -72,3 +84,22 @@ def test_a_warning(forbidden, lawful, words):
 def test_connected_parameters_are_compared_again_when_one_is_set():
     with pytest.warns(EqdslWarning, match="'d' differs"):
         simulated(model("End a, b; equation connect(a.port, b.port);"), **{"a.port.d": 2})
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "parameter Real v[3] = {1, 2, 3}; Real y = max(v[k], 0);",
+        "function f input Integer k; output Real v[3] = zeros(3); algorithm v[k] := 1; end f; Real y[3] = f(k);",
+    ],
+)
+def test_a_varying_subscript_outside_its_array_warns(body):
+    with pytest.warns(EqdslWarning, match="outside the array's size, 1 to 3"):
+        simulated(f"Integer k = integer(1 + 3.5*time); {body}")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_varying_subscript_is_not_checked_where_it_does_not_count():
+    result = simulated("""parameter Real v[3] = {1, 2, 3}; Integer k = integer(1 + 3.5*time);
+      Real y = if k <= 3 then v[k] else 0; Boolean a = k <= 3 and v[k] > 0, b = k > 3 or v[k] < 0;""")
+    assert [result[name][-1] for name in "yab"] == [0, 0, 1]

@@ -188,3 +188,45 @@ def test_a_comparison_in_a_function_makes_no_event():
 )
 def test_refused(body, words, at):
     refused(body, words, at)
+
+
+def test_a_product_of_matrices_in_a_loop():
+    body = """function f input Real t; output Real A[2, 2] = identity(2);
+      algorithm for i in 1:16 loop A := A*[1, t; 0, 1]; end for; end f;
+      Real A[2, 2] = f(time);"""
+    check(body, {"A": [[1, 16], [0, 1]]})
+
+
+def test_a_loop_does_not_read_a_subscript_in_a_pass_that_skips_it():
+    body = """function f input Real t; output Real v[19];
+      algorithm for i in 1:20 loop if i > 1 then v[i - 1] := i*t; end if; end for; end f;
+      Real v[19] = f(time);"""
+    check(body, {"v": range(2, 21)})
+
+
+def test_a_variable_keeps_its_value_through_a_pass_whose_inner_loop_is_empty():
+    body = """function f input Real t; output Real y = 0; protected Integer n;
+      algorithm for i in 1:20 loop n := mod(i, 2); for j in 1:n loop y := i*t; end for; end for; end f;
+      Real y = f(time);"""
+    check(body, {"y": 19})
+
+
+def test_parameters_decide_the_size_of_a_result():
+    body = """function above input Real v[:]; output Real kept[:] = zeros(0);
+      algorithm for e in v loop if e > 1 then kept := cat(1, kept, {e}); end if; end for; end above;
+      parameter Real p[:] = {1, 2, 0, 4}, kept[:] = above(p);"""
+    check(body, {"kept": [2, 4]})
+    check(body, {"kept": [3, 2, 4]}, p=[3, 2, 0, 4])
+
+
+def test_an_input_that_is_a_function_has_a_default():
+    body = """function triple input Real x; output Real y = 3*x; end triple;
+      function apply input Real x; input triple f = triple; output Real y = f(x); end apply;
+      Real y = apply(time);"""
+    check(body, {"y": 3})
+
+
+def test_an_endless_loop_on_plain_numbers_is_refused_at_its_line():
+    body = """function f input Real a; output Real y = a; algorithm while y > 0 loop y := y + 1; end while; end f;
+      parameter Real y = f(1);"""
+    refused(body, "does not end", "while y > 0")

@@ -134,6 +134,12 @@ def test_each_function_warns_outside_its_range_with_the_state_and_the_range():
     said = "\n".join(str(warning.message) for warning in caught)
     for words in calls.values():
         assert words in said
+    assert all(str(warning.message).startswith("<text>:1:") for warning in caught)
+
+
+def test_a_negative_density_is_outside_the_range():
+    with pytest.warns(eqdsl.EqdslWarning, match="d = -1 kg/m3 and T = 300 K"):
+        eqdsl.loads("model Outside Real p = Fluids.Nitrogen.pressure_dT(-1, 300); end Outside;").steady()
 
 
 @pytest.mark.filterwarnings("error")

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from eqdsl.base.diagnostics import EqdslError, Span
-from eqdsl.flatten.evaluate import operators, subscripts
+from eqdsl.flatten.evaluate import operators, run_checks, subscripts
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.refusals import Unsupported
-from eqdsl.flatten.state.output import Category
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.text import taken_apart
-from eqdsl.flatten.values import BOOLEAN, FALSE, ONE, REAL, STRING, TRUE, Value, constant, describe, take
-from eqdsl.ir.model import Origin, OriginRole
+from eqdsl.flatten.values import BOOLEAN, FALSE, STRING, TRUE, Value, constant, describe
+from eqdsl.ir.model import OriginRole
 from eqdsl.syntax import tree
 
 ARGUMENT_NAMES = {"assert": ("condition", "message", "level"), "terminate": ("message",)}
@@ -26,7 +22,7 @@ def call_clause(call: tree.Call, scope: Scope) -> None:
         _assert(_arguments(call), scope.without_events(), call.span)
     elif name == "terminate":
         message = _message(_arguments(call)["message"], scope.without_events())
-        emit(FALSE, message, OriginRole.TERMINATE, scope, call.span)
+        run_checks.emit(FALSE, message, OriginRole.TERMINATE, scope, call.span)
     else:
         scope.outputs(call)
 
@@ -51,10 +47,10 @@ def _assert(arguments: dict[str, tree.Expression], scope: Scope, span: Span) -> 
     message = _message(message_node, scope.under(algebra.negate(condition)))
     is_always_error = static.decided(is_error, scope, span)
     if is_always_error is None:
-        emit(condition, message, OriginRole.ERROR, scope.under(is_error), span)
-        emit(condition, message, OriginRole.WARNING, scope.under(algebra.negate(is_error)), span)
+        run_checks.emit(condition, message, OriginRole.ERROR, scope.under(is_error), span)
+        run_checks.emit(condition, message, OriginRole.WARNING, scope.under(algebra.negate(is_error)), span)
     else:
-        emit(condition, message, OriginRole.ERROR if is_always_error else OriginRole.WARNING, scope, span)
+        run_checks.emit(condition, message, OriginRole.ERROR if is_always_error else OriginRole.WARNING, scope, span)
 
 
 def _is_error(level: tree.Expression | None, scope: Scope) -> Value:
@@ -83,26 +79,3 @@ def _message(node: tree.Expression, scope: Scope) -> Value:
         remedy = "put it in quotes, or convert a number with String(x)"
         raise EqdslError(f"a message must be text, not {describe(message)}", node.span, remedy)
     return message
-
-
-def emit(condition: Value, message: str | Value, role: str, scope: Scope, span: Span) -> None:
-    """Emits a check that the condition holds wherever the scope is reached. `role` says what a failure does."""
-    algebra = scope.algebra
-    holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.reached()), condition)
-    if not holds.symbolic and np.all(holds.data):
-        return
-    if scope.in_initial:
-        holds = algebra.apply("or", BOOLEAN, algebra.negate(scope.at_start()), holds)
-    rows_by_text: dict[tuple[str, ...], list[int]] = {}
-    numbers = []
-    for row, text in enumerate([message] if isinstance(message, str) else message.data):
-        fixed_texts, nodes = taken_apart(text)
-        rows_by_text.setdefault(fixed_texts, []).append(row)
-        numbers.append(nodes)
-    for fixed_texts, rows in rows_by_text.items():
-        shown = ONE
-        for column in np.array([numbers[row] for row in rows], int).T[::-1]:
-            shown = algebra.pair(Value(column, REAL, True), shown)
-        own = holds if len(numbers) == 1 else take(holds, np.array(rows))
-        origin = Origin(span, role, "...".join(fixed_texts), scope.in_when or scope.in_initial, fixed_texts)
-        scope.context.output.emit(Category.CHECKS, algebra.pair(own, shown), origin)

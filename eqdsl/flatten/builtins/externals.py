@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
-from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.external_call import ExternalCall, Implementation
 from eqdsl.flatten.builtins.linear_algebra import LAPACK, LAPACK_ROUTINES, LINEAR_ALGEBRA_REMEDY, MATRICES
 from eqdsl.flatten.builtins.lookup_tables.functions import TABLE_FUNCTIONS
 from eqdsl.flatten.builtins.lookup_tables.standard_library import STANDARD_TABLES
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import Member
+from eqdsl.flatten.evaluate import run_checks
 from eqdsl.flatten.refusals import EXTERNAL_REMEDY, unsupported
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import FALSE, INTEGER, ONE, STRING, TRUE, Term, Value, constant
@@ -34,12 +34,12 @@ def _print(call: ExternalCall) -> list[Value]:
     """Shows as a warning, the first time that it is reached."""
     text = call.value("string", rank=0, default=constant("", STRING))
     if any(str(row).strip() for row in text.data):
-        assertions.emit(FALSE, text, OriginRole.WARNING, call.scope, call.span)
+        run_checks.emit(FALSE, text, OriginRole.WARNING, call.scope, call.span)
     return []
 
 
 def _error(call: ExternalCall) -> list[Value]:
-    assertions.emit(FALSE, call.value("string", rank=0), OriginRole.ERROR, call.scope, call.span)
+    run_checks.emit(FALSE, call.value("string", rank=0), OriginRole.ERROR, call.scope, call.span)
     return []
 
 

@@ -12,10 +12,9 @@ import numpy as np
 
 from eqdsl.base.arrays import Array, Values
 from eqdsl.base.diagnostics import EqdslError
-from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.arrays import identity_matrix
 from eqdsl.flatten.builtins.external_call import ExternalCall, Implementation
-from eqdsl.flatten.evaluate import operators
+from eqdsl.flatten.evaluate import operators, run_checks
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.values import (
     BOOLEAN,
@@ -223,7 +222,7 @@ def _dgelsy(call: ExternalCall) -> list[Value]:
     if matrix.symbolic and rows >= columns and not _is_singular_now(call, matrix):
         solution, is_regular = solver.least_squares(matrix, right_side)
         message = "the columns of this least-squares problem are not independent"
-        assertions.emit(is_regular, message, OriginRole.ERROR, call.scope, call.span)
+        run_checks.emit(is_regular, message, OriginRole.ERROR, call.scope, call.span)
         rank = columns
     else:
         numbers = _fixed(call, matrix, "a least-squares matrix whose columns are not independent")

@@ -6,11 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from eqdsl.base.diagnostics import EqdslError, note
+from eqdsl.base.diagnostics import EqdslError, counted, note
 from eqdsl.base.units import parse_unit
 from eqdsl.flatten.checks.unit_terms import differ, vector_of
 from eqdsl.flatten.classes import lookup, modifiers
 from eqdsl.flatten.classes.members import Declaration, Instance, Member
+from eqdsl.flatten.functions.bodies import Function
 from eqdsl.flatten.instances import components, inner_outer, static
 from eqdsl.flatten.state.scope import Context, Scope
 from eqdsl.syntax import tree
@@ -95,6 +96,10 @@ def _misfit(actual: Member, promised: Member) -> str:
             return f"its '{wanted.name}' {fault}"
         if (present.element.prefixes ^ wanted.element.prefixes) & CONNECTION_PREFIXES:
             return f"its '{wanted.name}' differs in 'flow' or 'stream'"
+        if len(present.sizes()) != len(wanted.sizes()):
+            return f"its '{wanted.name}' has {counted(len(present.sizes()), 'dimension')}, not {len(wanted.sizes())}"
+    if actual.resolved.kind == "function":
+        return Function(actual).order_misfit(Function(promised))
     return ""
 
 

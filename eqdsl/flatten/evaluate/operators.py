@@ -89,11 +89,17 @@ def _logical(node: tree.Binary, left: Value, scope: Scope) -> Value:
 
     if settles(left):  # `i > 1 and x[i - 1] > 0` must not read x[0]
         return constant(deciding, BOOLEAN)
+    if left.symbolic and not left.shape and _has_subscripts(node.right):  # nor check x[k] in `k <= n and x[k] > 0`
+        scope = scope.under(scope.algebra.negate(left) if deciding else left)
     right = scope.condition(node.right, MAX_DIMENSIONS)
     same_shape([left, right], "the operands", node.span)
     if settles(right):
         return constant(deciding, BOOLEAN)
     return scope.algebra.apply(node.operator, BOOLEAN, left, right, span=node.span)
+
+
+def _has_subscripts(node: tree.Expression) -> bool:
+    return any(isinstance(each, tree.Part | tree.Subscripted) and each.subscripts for each in tree.walk(node))
 
 
 def compare(operator: str, left: Value, right: Value, scope: Scope, span: Span) -> Value:

@@ -20,7 +20,7 @@ from eqdsl.flatten.instances import bindings, components
 from eqdsl.flatten.instances.inner_outer import inner_of
 from eqdsl.flatten.state.built import Built, Composite, Leaf
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, Record, Shape, Term, Type, Value, constant, uniform
+from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, UNASSIGNED, Record, Shape, Term, Type, Value, constant, uniform
 from eqdsl.ir.model import TIME
 from eqdsl.syntax import tree
 
@@ -44,6 +44,7 @@ def evaluate(reference: tree.Reference, scope: Scope) -> Term:
     first = parts[0]
     if not reference.is_global:
         if first.name in scope.locals and _holds(scope.locals[first.name], parts):
+            _warn_if_unassigned(first, scope)
             return _within_local(scope.locals[first.name], parts, scope)
         if lookup.lookup(first.name, scope.frame) is None:
             return _undeclared(reference, scope)
@@ -55,6 +56,14 @@ def evaluate(reference: tree.Reference, scope: Scope) -> Term:
     member = inner_of(member)
     from_member_on = parts[len(parts) - len(rest) - 1 :]
     return _select(member, scope.rows_in(member.frame.instance), from_member_on, scope)
+
+
+def _warn_if_unassigned(part: tree.Part, scope: Scope) -> None:
+    """Its NaN does not always show: `while k < 20` would make no pass. Other tools start such a variable at zero."""
+    local = scope.locals[part.name]
+    if isinstance(local, Value) and local.data is UNASSIGNED:
+        message = f"'{part.name}' is used before it is assigned, so it is undefined"
+        scope.context.findings.warn(message, part.span, "give it a value in its declaration")
 
 
 def _undeclared(reference: tree.Reference, scope: Scope) -> Value:

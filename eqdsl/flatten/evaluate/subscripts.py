@@ -9,7 +9,7 @@ import numpy as np
 
 from eqdsl.base.arrays import Array, Indices
 from eqdsl.base.diagnostics import EqdslError, Span, counted, suggest
-from eqdsl.flatten.evaluate import varying_subscripts
+from eqdsl.flatten.evaluate import run_checks, varying_subscripts
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.scope import Scope
@@ -25,6 +25,7 @@ from eqdsl.flatten.values import (
     Value,
     check_size,
     check_type,
+    constant,
     describe,
     plain,
     same_fields,
@@ -33,6 +34,7 @@ from eqdsl.flatten.values import (
     with_rank,
 )
 from eqdsl.ir.arena import Variability
+from eqdsl.ir.model import OriginRole
 from eqdsl.syntax import tree
 
 Parts = tuple[tree.Part, ...]
@@ -105,7 +107,22 @@ def indexed(term: Term, subscripts: list[Value], axis: int, scope: Scope, span: 
         else:
             term = _along(term, subscript, axis)
             axis += len(subscript.shape)
-    return varying_subscripts.pick(term, varying, scope, span) if varying else term
+    if not varying:
+        return term
+    # A search in a function often looks one element too far, in a test that does not count then.
+    if not scope.calls:
+        for dimension, subscript in varying.items():
+            _check_inside(subscript, term.shape[dimension], scope, span)
+    return varying_subscripts.pick(term, varying, scope, span)
+
+
+def _check_inside(subscript: Value, size: int, scope: Scope, span: Span) -> None:
+    """Outside the array a read gives NaN, which a comparison or `max` would hide, and an assignment does nothing."""
+    algebra = scope.algebra
+    is_from_first = algebra.apply("le", BOOLEAN, constant(1, INTEGER), subscript)
+    is_up_to_last = algebra.apply("le", BOOLEAN, subscript, constant(size, INTEGER))
+    message = f"this subscript is outside the array's size, 1 to {size}"
+    run_checks.emit(algebra.both(is_from_first, is_up_to_last), message, OriginRole.WARNING, scope, span)
 
 
 def _along(term: Term, subscript: Value, axis: int) -> Term:
@@ -151,6 +168,9 @@ def assign(whole: Term, parts: Parts, new: Term, scope: Scope, span: Span, resiz
     if not subscripts:
         return new._replace(type=whole.type)
     if places.symbolic:
+        for subscript, size in zip(read(subscripts, whole.shape, scope), whole.shape, strict=False):
+            if subscript.symbolic and scope.calls:  # elsewhere, finding the places has checked it
+                _check_inside(subscript, size, scope, subscripts[0].span)
         return _assign_varying(whole, places, new, scope, span)
     offsets = uniform(places.data).astype(int)
 

@@ -8,7 +8,7 @@ from itertools import chain
 import numpy as np
 
 from eqdsl.base.diagnostics import Span
-from eqdsl.flatten.builtins import assertions
+from eqdsl.flatten.evaluate import run_checks
 from eqdsl.flatten.functions.tracing import Trace, map_values, size_of
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.text import RunText, text_value
@@ -86,4 +86,4 @@ def _emit(origin: Origin, condition: Value, numbers: list[Value], scope: Scope) 
         pieces = chain.from_iterable((column[row], text) for column, text in zip(columns, later, strict=True))
         messages.append(RunText((first, *pieces)))
     assert origin.span
-    assertions.emit(condition, text_value(messages), origin.role, scope, origin.span)
+    run_checks.emit(condition, text_value(messages), origin.role, scope, origin.span)

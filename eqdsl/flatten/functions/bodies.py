@@ -63,6 +63,16 @@ class Function:
     def outputs(self) -> list[Member]:
         return [member for member in self.instance.order if "output" in member.element.prefixes]
 
+    def order_misfit(self, form: Function) -> str:
+        """Why a call that is written for `form` would mix up this function's inputs or outputs. Empty if none would."""
+        free_inputs = [member for member in self.inputs if member.name not in self.bound]
+        for what, own, promised in (("inputs", free_inputs, form.inputs), ("outputs", self.outputs, form.outputs)):
+            names = [member.name for member in own]
+            wanted = [member.name for member in promised]
+            if any(name in names and names.index(name) != position for position, name in enumerate(wanted)):
+                return f"its {what} are ({', '.join(names)}), not ({', '.join(wanted)})"
+        return ""
+
 
 class FunctionType(Type):
     """The type of a function that is passed as an argument."""

@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from eqdsl.base import limits
 from eqdsl.base.arrays import Array
-from eqdsl.base.diagnostics import EqdslError, LimitError, counted, suggest
+from eqdsl.base.bundled import library_folder
+from eqdsl.base.diagnostics import EqdslError, LimitError, Span, counted, suggest
 from eqdsl.flatten.builtins import externals, points, table
 from eqdsl.flatten.classes import lookup, modifiers
 from eqdsl.flatten.classes.members import Member
@@ -23,7 +25,7 @@ from eqdsl.flatten.instances import bindings, components
 from eqdsl.flatten.instances.inner_outer import inner_of
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.built import Composite
-from eqdsl.flatten.state.output import Category
+from eqdsl.flatten.state.output import Category, Emitted
 from eqdsl.flatten.state.rows import gather_rows
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.values import REAL, Record, Shape, Term, Value, spread
@@ -103,6 +105,7 @@ def _call(function: Function, node: tree.Call, scope: Scope) -> list[Term]:
     if not scope.calls:
         inner.budget = [0]
     flow.spend(inner, node.span)
+    emitted_before = len(scope.context.output.emitted)
     try:
         shape = _vectorised_shape(function.inputs, arguments)
         if shape:
@@ -115,7 +118,21 @@ def _call(function: Function, node: tree.Call, scope: Scope) -> list[Term]:
         raise
     if scope.calls or function.is_record:
         return results
+    _move_library_checks(scope.context.output.emitted, emitted_before, node.span)
     return _with_declared_units(function, arguments, results, scope)
+
+
+def _move_library_checks(emitted: list[Emitted], first: int, call: Span) -> None:
+    """A range check of the bundled library is shown at the user's call, since its own line serves all calls."""
+    for index in range(first, len(emitted)):
+        item = emitted[index]
+        span = item.origin.span
+        if item.category == Category.CHECKS and span and _is_bundled(span) and not _is_bundled(call):
+            emitted[index] = item._replace(origin=item.origin._replace(span=call))
+
+
+def _is_bundled(span: Span) -> bool:
+    return Path(span.source.path).is_relative_to(library_folder())
 
 
 def _check_depth(function: Function, node: tree.Call, scope: Scope) -> None:
@@ -146,6 +163,11 @@ def _arguments(function: Function, node: tree.Call | tree.PartialCall, scope: Sc
             arguments[name] = _function_argument(inputs[name], argument, scope), argument.span
         else:
             arguments[name] = scope.evaluate(argument), argument.span
+    if isinstance(node, tree.Call):
+        for name, member in inputs.items():
+            if name not in given and member.resolved.kind == "function" and (default := member.full_modifier.value):
+                place = replace(scope, frame=default.frame, locals={})
+                arguments[name] = _function_argument(member, default.expression, place), node.span
     return arguments
 
 
@@ -164,6 +186,9 @@ def _function_argument(declared: Member, argument: tree.Expression, scope: Scope
     bound = dict(function.bound)
     if isinstance(argument, tree.PartialCall):
         bound = {name: term for name, (term, _) in _arguments(function, argument, scope).items()}
+    if fault := Function(function.member, bound).order_misfit(Function(declared)):
+        message = f"'{reference}' does not fit the input '{declared.name}': {fault}"
+        scope.context.findings.warn(message, argument.span, "declare them in the same order")
     return Record(bound, (), FunctionType.of(function))
 
 

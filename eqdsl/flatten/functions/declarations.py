@@ -14,7 +14,19 @@ from eqdsl.flatten.classes.members import Instance, Member
 from eqdsl.flatten.evaluate import references
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.state.scope import Scope
-from eqdsl.flatten.values import STRING, Record, Shape, Term, Type, Value, check_size, check_type, describe, filled
+from eqdsl.flatten.values import (
+    STRING,
+    UNASSIGNED,
+    Record,
+    Shape,
+    Term,
+    Type,
+    Value,
+    check_size,
+    check_type,
+    describe,
+    filled,
+)
 from eqdsl.syntax import tree
 
 
@@ -81,7 +93,7 @@ def _blank(member: Member, shape: Shape, scope: Scope) -> Term:
     if type == STRING:
         return Value(np.full((1, *shape), "", object), STRING)
     if type:
-        return Value(np.full((1, *shape), np.nan), type)
+        return Value(np.full((1, *shape), np.nan) if shape else UNASSIGNED, type)
     limits.check("nesting", len(scope.calls), "the depth of records", member.element.span)
     record = Instance(member.resolved.definition, is_package=True)
     inheritance.expand(record, member.resolved, modifiers.merge(member.full_modifier, member.resolved.modifier))

@@ -8,6 +8,8 @@ each variable that the body assigns is one of these.
 | an array of which each pass has its own part | `A[i, j] := ...`, with the same `i` at every use | that part |
 | a total | `s := s + e`, or with `-`, `*`, `min`, `max` | each pass's share, combined afterwards |
 | a temporary | assigned in every pass before it is read | its own copy; the last one is kept |
+
+Only a scalar is a total under `*`, since the product of arrays is not taken element by element.
 """
 
 from __future__ import annotations
@@ -20,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from eqdsl.base.arrays import Array
+from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.evaluate import subscripts
 from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.flow import Execute
@@ -97,7 +100,10 @@ def _value(scope: Scope, name: str) -> Value:
 def _places(whole: Value, part: tuple[tree.Expression | None, ...], inner: Scope, rows: int) -> Array | None:
     """For each pass, the offsets of its part among all rows of the array. None if parts overlap or may do so."""
     span = next(node for node in part if node).span
-    chosen = subscripts.read(tuple(node or tree.Colon(span) for node in part), whole.shape, inner)
+    try:
+        chosen = subscripts.read(tuple(node or tree.Colon(span) for node in part), whole.shape, inner)
+    except EqdslError:
+        return None  # as `v[i - 1]` in a pass that skips it. A true fault comes again when the passes are written out
     if any(value.symbolic or (node and value.shape) for node, value in zip(part, chosen, strict=True)):
         return None
     offsets = spread(subscripts.offsets_of(chosen, whole.shape), len(inner))
@@ -137,10 +143,10 @@ def _plan(loop: tree.For, passes: int, scope: Scope) -> Plan | None:
         total = _total(name, uses, nodes)
         if part and isinstance(term, Value):
             plan.parts[name] = part
-        elif total and term.type in (REAL, INTEGER):
+        elif total and term.type in (REAL, INTEGER) and not (total == "mul" and term.shape):
             plan.totals[name] = total
         elif (
-            _is_temporary(name, loop.body, iterator)
+            _is_temporary(name, loop.body, {iterator, *assigned})
             and passes * len(scope) * math.prod(term.shape) < MAX_COPIED_SCALARS
         ):
             plan.temporaries.append(name)
@@ -181,8 +187,11 @@ def _total(name: str, uses: list[tree.Reference], nodes: list[tree.Node]) -> str
     return operations[0]
 
 
-def _is_temporary(name: str, body: tree.Body, iterator: str) -> bool:
-    """Whether the first statement that mentions the variable assigns all of it, in every pass, without reading it."""
+def _is_temporary(name: str, body: tree.Body, changing: set[str]) -> bool:
+    """Whether the first statement that mentions the variable assigns all of it, in every pass, without reading it.
+
+    An inner loop whose range has a `changing` name in it may be empty in some passes.
+    """
     for statement in body:
         if name not in flow.names_in(statement):
             continue
@@ -193,10 +202,10 @@ def _is_temporary(name: str, body: tree.Body, iterator: str) -> bool:
         if isinstance(statement, tree.If):
             branches = [*(branch for _, branch in statement.branches), statement.otherwise]
             is_tested = name in flow.names_in([test for test, _ in statement.branches])
-            return not is_tested and all(_is_temporary(name, branch, iterator) for branch in branches)
+            return not is_tested and all(_is_temporary(name, branch, changing) for branch in branches)
         if isinstance(statement, tree.For):
-            is_alike = {name, iterator}.isdisjoint(flow.names_in(statement.iterators))
-            return is_alike and _is_temporary(name, statement.body, iterator)
+            is_alike = changing.isdisjoint(flow.names_in(statement.iterators))
+            return is_alike and _is_temporary(name, statement.body, changing)
         return False
     return False
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from eqdsl.base import limits
-from eqdsl.base.diagnostics import EqdslError
+from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.applying import apply_trace
 from eqdsl.flatten.functions.tracing import Check, Inputs, RowsDiffer, Trace, Traces, Untraceable, both
@@ -72,8 +72,21 @@ def keep(loop: Repetition, scope: Scope) -> bool:
         del scope.context.output.emitted[emitted_before:]
         return False
     scope.locals.update(zip(first, apply_trace(whole, operands, scope, span), strict=True))
-    del scope.locals[DUE]
+    _refuse_if_endless(scope.locals.pop(DUE), scope, span)
     return True
+
+
+def _refuse_if_endless(is_due: Term, scope: Scope, span: Span) -> None:
+    """A loop on plain numbers has been run by now. Its NaN would be reported before the run could name the cause."""
+    assert isinstance(is_due, Value)
+    is_endless = scope.algebra.both(scope.guard, is_due)
+    if not is_endless.symbolic and is_endless.data.any():
+        raise EqdslError(_endless_message(), span, "check that its test becomes false")
+
+
+def _endless_message() -> str:
+    passes = limits.limit("loop_passes")
+    return f"this loop does not end within {passes:,} passes (EQDSL_MAX_LOOP_PASSES raises that limit)"
 
 
 def _one_pass(loop: Repetition, changed: list[str], scope: Scope) -> list[Term]:
@@ -128,7 +141,7 @@ def _whole_loop(loop: Repetition, one_pass: Trace, operands: list[Value], scope:
     for check in one_pass.checks:
         checks.append(Check(check.origin, next(remaining), tuple(next(remaining) for _ in check.shown)))
     if not loop.passes:
-        message = f"this loop does not end within {max_passes:,} passes (EQDSL_MAX_LOOP_PASSES raises that limit)"
+        message = _endless_message()
         checks.append(Check(Origin(span, OriginRole.ERROR, message, texts=(message,)), apply("not", last[GOING]), ()))
     return Trace(one_pass.results, last[: len(one_pass.exprs)], checks, one_pass.captured)
 

@@ -8,8 +8,7 @@ import numpy as np
 
 from eqdsl.base import limits
 from eqdsl.base.diagnostics import Span
-from eqdsl.flatten.builtins import assertions
-from eqdsl.flatten.evaluate import references, subscripts
+from eqdsl.flatten.evaluate import references, run_checks, subscripts
 from eqdsl.flatten.evaluate.loops import loop_values
 from eqdsl.flatten.functions import flow, independent_passes, kept_loops
 from eqdsl.flatten.functions.flow import BROKEN, RETURNED, Execute
@@ -165,7 +164,7 @@ def _check_search(loop: tree.While, scope: Scope) -> None:
         element = references.evaluate(reference, scope)
         if isinstance(element, Value) and not element.shape and element.symbolic:
             is_defined = scope.algebra.apply("le", BOOLEAN, constant(-np.inf, REAL), element)
-            assertions.emit(is_defined, RAN_ON, OriginRole.ERROR, scope, loop.span)
+            run_checks.emit(is_defined, RAN_ON, OriginRole.ERROR, scope, loop.span)
 
 
 def _check_defined(loop: tree.While, condition: Value, scope: Scope) -> None:
@@ -175,7 +174,7 @@ def _check_defined(loop: tree.While, condition: Value, scope: Scope) -> None:
         return
     algebra = scope.algebra
     is_defined = algebra.apply("or", BOOLEAN, condition, algebra.negate(scope.condition(lenient_test)))
-    assertions.emit(is_defined, UNDEFINED_TEST, OriginRole.ERROR, scope, loop.condition.span)
+    run_checks.emit(is_defined, UNDEFINED_TEST, OriginRole.ERROR, scope, loop.condition.span)
 
 
 def _true_if_undefined(test: tree.Expression, scope: Scope) -> tree.Expression:
@@ -233,7 +232,7 @@ def _unroll_open(loop: tree.While, scope: Scope, execute: Execute) -> None:
         except subscripts.Outside:
             if not undecided:
                 raise
-            assertions.emit(FALSE, RAN_ON, OriginRole.ERROR, inner, loop.span)
+            run_checks.emit(FALSE, RAN_ON, OriginRole.ERROR, inner, loop.span)
             break
         truth = static.decided(test, inner, loop.span)
         if truth is False:
@@ -260,7 +259,7 @@ def _is_written_out(loop: tree.While, test: Value, alive: Value, passes: int, sc
     length = _search_length(loop, scope)
     if length:
         if passes >= length:
-            assertions.emit(scope.algebra.negate(test), RAN_ON, OriginRole.ERROR, scope, span)
+            run_checks.emit(scope.algebra.negate(test), RAN_ON, OriginRole.ERROR, scope, span)
         return passes >= length
     if passes >= MAX_OPEN_PASSES or scope.algebra.variability(alive) > Variability.PARAMETER:
         raise _changes_its_build(span)

@@ -98,8 +98,20 @@ def _if(clause: tree.If, scope: Scope) -> None:
     merged = branches.pop().scope.locals
     for branch in reversed(branches):
         assert branch.test
-        flow.merge(branch.test, branch.scope.locals, merged, scope, clause.span)
+        truth = None
+        if _differ_in_size(branch.scope.locals, merged):  # the run cannot choose between these
+            truth = static.decided(branch.test, scope, clause.span, Variability.PARAMETER)
+        if truth is None:
+            flow.merge(branch.test, branch.scope.locals, merged, scope, clause.span)
+        else:
+            chosen = dict(branch.scope.locals if truth else merged)
+            scope.locals.clear()
+            scope.locals.update(chosen)
         merged = dict(scope.locals)
+
+
+def _differ_in_size(first: dict[str, Term], second: dict[str, Term]) -> bool:
+    return any(name in second and term.shape != second[name].shape for name, term in first.items())
 
 
 def _when(clause: tree.When, scope: Scope) -> None:

@@ -220,7 +220,7 @@ class LoopShape:
         if self.searches_a_root or any(map(self.is_driven, self.real_states)):
             return False
         below = slots_below(self.watched, only_smooth=True)
-        return any(below[test] & set(self.cyclic) and below[test] & self.real_invariants for test in self.watched)
+        return any(below[test] & set(self.sums) and below[test] & self.real_invariants for test in self.watched)
 
     @cached_property
     def clusters(self) -> list[tuple[list[int], list[Expr]]]:

@@ -9,8 +9,8 @@ import numpy as np
 from eqdsl.base import limits
 from eqdsl.base.arrays import Indices, Values
 from eqdsl.base.diagnostics import EqdslError, Span, note
-from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.lookup_tables.numbers import Numbers
+from eqdsl.flatten.evaluate import run_checks
 from eqdsl.flatten.instances import large_tables, static, table_files
 from eqdsl.flatten.refusals import unsupported
 from eqdsl.flatten.state.scope import Scope
@@ -132,6 +132,6 @@ def _emit_order_check(matrix: Matrix, scope: Scope, abscissae: Numbers, where: s
         pairs = zip(after.value.data.tolist(), before.value.data.tolist(), strict=True)
         messages = text_value([RunText((start, second, " follows ", first)) for second, first in pairs])
         holds = before <= after if may_repeat else before < after
-        assertions.emit(holds.value, messages, OriginRole.ERROR, Scope.of(context, scope.frame), span)
+        run_checks.emit(holds.value, messages, OriginRole.ERROR, Scope.of(context, scope.frame), span)
 
     context.once(("order of a table", abscissae.fingerprint(), may_repeat), emit, span)

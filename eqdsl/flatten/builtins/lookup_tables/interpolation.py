@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from eqdsl.base.diagnostics import Span
-from eqdsl.flatten.builtins import assertions
 from eqdsl.flatten.builtins.lookup_tables import slopes
 from eqdsl.flatten.builtins.lookup_tables.grids import Grid, Matrix
 from eqdsl.flatten.builtins.lookup_tables.numbers import Numbers, join
 from eqdsl.flatten.builtins.lookup_tables.slopes import Method
+from eqdsl.flatten.evaluate import run_checks
 from eqdsl.flatten.state.scope import Scope
 from eqdsl.flatten.text import Piece, RunText, text_value
 from eqdsl.flatten.values import REAL, Value, spread, with_rank
@@ -109,7 +109,7 @@ class Table:
         messages = text_value([self._outside_message(row, consequence) for row in numbers])
         holds = holds.map(lambda data: np.broadcast_to(data, shape).ravel())
         if per_row:
-            assertions.emit(holds, messages, role, scope.repeated(per_row), span)
+            run_checks.emit(holds, messages, role, scope.repeated(per_row), span)
 
     def _outside_message(self, nodes: list[int], consequence: str) -> RunText:
         points = nodes[::3]
