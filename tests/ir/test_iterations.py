@@ -75,6 +75,10 @@ ASINH = {
         x := (lo + hi)/2;""",
     "bisection by halved steps": """x := 0.1; step := 2;
         for i in 1:50 loop x := x - sign(sinh(x) - a)*step; step := step/2; end for;""",
+    "bisection that keeps one far end": """lo := -3; x := 4;
+        for i in 1:50 loop
+          fx := (lo + x)/2; if (sinh(fx) > a) <> (sinh(x) > a) then lo := x; end if; x := fx;
+        end for;""",
     "false position": """lo := -1; hi := 2; flo := sinh(lo) - a; fhi := sinh(hi) - a; fx := 1;
         while abs(fx) > 1e-13 loop
           x := (lo*fhi - hi*flo)/(fhi - flo); fx := sinh(x) - a;
@@ -160,6 +164,41 @@ def test_time_steps_up_to_an_end_have_the_derivative_of_the_last_step():
     steps = """x := 1; lo := 0;
         while a - lo > 1e-9 loop step := min(a - lo, 0.1); x := x - step*x; lo := lo + step; end while;"""
     assert value_and_slopes(steps, 0.55)[1] == pytest.approx([-(0.9**5)] * 3)
+
+
+@pytest.mark.parametrize(
+    "loop", ["for i in 1:20 loop {} end for;", "fx := 0; while 1 - fx > 1e-9 loop fx := fx + 0.05; {} end while;"]
+)
+def test_cells_that_change_their_law_are_no_bisection(loop):
+    """Gas heats water through 20 cells. The water boils after the first."""
+    cell = "step := a*(hi - lo); hi := hi - step; if lo < 100 then lo := lo + step; else x := x + step; end if;"
+
+    def evaporated(a):
+        return 401 * (1 - 2 * a) * (1 - (1 - a) ** 19)
+
+    slope = evaporated(0.05 + 1e-20j).imag / 1e-20
+    value, slopes, _ = value_and_slopes("x := 0; lo := 99; hi := 500;" + loop.format(cell), 0.05)
+    assert [value, *slopes] == pytest.approx([evaporated(0.05), *[slope] * 3])
+
+
+def test_two_streams_that_approach_each_other_are_no_bracket():
+    cells = """x := a; lo := 20;
+        for i in 1:40 loop if x > lo then step := 0.05*(x - lo); x := x - step; lo := lo + step; end if; end for;"""
+    assert value_and_slopes(cells, 90.0)[1] == pytest.approx([(1 + 0.9**40) / 2] * 3)
+
+
+def test_a_discounted_sum_with_two_prices_is_no_bisection():
+    total = """x := 0; step := 1; lo := 0;
+        for i in 1:10 loop step := step/2; lo := lo + 1; x := x + (if lo > 1.5 then a*step else step); end for;"""
+    assert value_and_slopes(total, 2.0)[1] == pytest.approx([0.5 - 0.5**10] * 3)
+
+
+def test_a_recurrence_of_two_steps_is_no_secant_method():
+    """It gives the Chebyshev polynomial cos(11 acos(a))."""
+    recurrence = """lo := 1; x := a;
+        for i in 1:10 loop step := 2*a*x - lo; lo := x; x := step; if abs(x) < 1e-9 then break; end if; end for;"""
+    slope = 11 * math.sin(11 * math.acos(0.9)) / math.sqrt(1 - 0.9**2)
+    assert value_and_slopes(recurrence, 0.9)[1] == pytest.approx([slope] * 3)
 
 
 def test_two_bodies_that_exchange_heat_until_they_are_equally_warm():

@@ -11,7 +11,7 @@ bisection gives zero, and so does Newton's method when its first guess needs no 
 | any other | those of its passes |
 
 Where the equations are only a guess, the run checks that the result solves them. If it does not, the passes are
-differentiated, or, for a bisection, the derivative is NaN.
+differentiated, or, for a bisection that has closed in on a point, the derivative is NaN.
 """
 
 from __future__ import annotations
@@ -39,6 +39,10 @@ NEAR = 1e-2
 NEAR_ROUNDING = 1e-6
 NEAR_ZERO = 1e-8
 BRACKET_WIDTHS = 10
+# A bracket has closed at this share of its first width. Ends that follow the inputs smoothly must come nearer, since
+# two streams that exchange heat approach each other too.
+CLOSED = 0.03
+CLOSED_IF_DRIVEN = 1e-6
 
 
 def loop_results(name: str, one_pass: Pass, max_passes: int, needs_derivatives: bool = True) -> list[Expr]:
@@ -96,7 +100,7 @@ class Iteration:
         if len(shape.real_states) > MAX_ANALYSED_STATES:
             return self.by_passes
         if shape.searches_a_root:
-            return self._at_the_end(self._with_by_products(self._roots()))
+            return self._at_the_end(self._or_by_passes(self._with_by_products(self._roots()), self._has_searched()))
         if not shape.has_tolerance:
             return self.by_passes
         unknowns = self._unknowns()
@@ -178,8 +182,15 @@ class Iteration:
         is_solved = ONE
         for index, distance in zip(unknowns, solved.distances, strict=True):
             is_solved = apply("and", is_solved, _has_converged(distance, self.last[index], has_passes_left))
-        for index in shape.real_states:
-            value = results[index]
+        return self._or_by_passes(results, is_solved)
+
+    def _or_by_passes(self, solved: list[Expr], is_solved: Expr) -> list[Expr]:
+        """The solved states, which take the derivatives of the passes wherever the loop has solved nothing."""
+        if is_solved is ONE:
+            return solved
+        results = list(solved)
+        for index in self.shape.real_states:
+            value = solved[index]
             bends = list(switches(value))
             for kind, function in switches(self.by_passes[index]):
                 bends.append(Switch(kind, apply("if", is_solved, ONE, function)))
@@ -187,6 +198,23 @@ class Iteration:
         return results
 
     # A root that is found by comparing values
+
+    def _has_searched(self) -> Expr:
+        """Whether the loop has homed in on a point.
+
+        One that marches through the cells of a heat exchanger, and changes its law where the fluid boils, is written
+        much like a bisection. But no two of its states close in on each other.
+        """
+        shape = self.shape
+        if shape.halves_its_step:
+            return ONE
+        has_searched = self._has_passes_left(self.last) if shape.tests_its_search else ZERO
+        for one, other in shape.intervals:
+            share = CLOSED_IF_DRIVEN if shape.is_driven(one) or shape.is_driven(other) else CLOSED
+            first_width = apply("abs", self.first[one] - self.first[other])
+            last_width = apply("abs", self.last[one] - self.last[other])
+            has_searched = apply("or", has_searched, apply("lt", last_width, share * first_width))
+        return has_searched
 
     def _roots(self) -> dict[int, Expr]:
         solved = {}

@@ -6,13 +6,14 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import slots_below
 from eqdsl.ir.callees.loop import GOING, reachable_slots
 from eqdsl.ir.callees.routine import size_of
-from eqdsl.ir.expressions import ONE, ZERO, Expr, nodes_of, replace_all, slot
+from eqdsl.ir.expressions import ONE, ZERO, Expr, apply, nodes_of, replace_all, slot
 from eqdsl.ir.operations import Break
 
 MAX_TOLERANCE = 0.05  # a larger number in a loop's test may be a threshold, not a tolerance
@@ -166,11 +167,11 @@ class LoopShape:
         below = slots_below(functions, only_smooth=True)
         return [function for function in dict.fromkeys(functions) if below[function] & self.one_pass.reals]
 
-    def is_steered(self, index: int) -> bool:
-        """Whether a state's update jumps with a test on the Real states."""
+    def steering(self, index: int) -> frozenset[int]:
+        """The Real states in the tests with which a state's update jumps."""
         jumps = [switch.function for switch in calculus.switches(self.updates[index]) if switch.kind is Break.JUMP]
         below = slots_below(jumps, only_smooth=True)
-        return any(below[function] & self.real_states for function in jumps)
+        return self.real_states & frozenset().union(*(below[function] for function in jumps))
 
     @cached_property
     def brackets(self) -> list[int]:
@@ -180,16 +181,26 @@ class LoopShape:
             choices = list(_choices(self.updates[index]))
             points = [choice for choice in choices if self._smooth_below[choice] & self.real_states - {index}]
             is_used = any(index in self.reaches[other] for other in self.cyclic if other != index)
-            if slot(index) in choices and points and is_used and self.is_steered(index):
+            if slot(index) in choices and points and is_used and self.steering(index):
                 found.append(index)
         return found
+
+    @cached_property
+    def intervals(self) -> list[tuple[int, int]]:
+        """The pairs of states that may be the two ends of a bracket. Those do not always move in the same pass."""
+        pairs = set(combinations(self.brackets, 2))
+        for members, _ in self.clusters:
+            ends = combinations((index for index in members if index in self.cyclic), 2)
+            pairs.update(pair for pair in ends if not set(pair).isdisjoint(self.brackets))
+        stays = {index: _stays(self.updates[index], index) for pair in pairs for index in pair}
+        return sorted((one, other) for one, other in pairs if stays[one] is not stays[other])
 
     @cached_property
     def halves_its_step(self) -> bool:
         """Whether it is a bisection written as `x := x +- step; step := step/2`."""
         slopes = (calculus.derivative(self.updates[index], {index: ONE}) for index in self.cyclic)
         shrinks = any(slope.op == "const" and 0 < abs(slope.value) < 1 for slope in slopes)
-        return shrinks and any(self.is_steered(index) for index in self.sums)
+        return shrinks and any(index in self.steering(index) for index in self.sums)
 
     @cached_property
     def has_history(self) -> bool:
@@ -203,6 +214,17 @@ class LoopShape:
         if self.brackets or self.halves_its_step:
             return True
         return self.has_tolerance and self.has_history and not self.sums
+
+    @property
+    def tests_its_search(self) -> bool:
+        """Whether a small tolerance is on the points of the search, and not on a position that it marches along."""
+        if self.may_be_a_threshold:
+            return False
+        tested = {
+            index for test in self._tests_while_going for side in test.args for index in self._smooth_in_pass[side]
+        }
+        sources = tested.union(*(self.reaches[index] for index in tested & self.real_states))
+        return not sources.isdisjoint(self.brackets or self.cyclic)
 
     @property
     def has_tolerance(self) -> bool:
@@ -290,6 +312,15 @@ def _choices(update: Expr) -> Iterator[Expr]:
             continue
         pending += [branch for branch in node.args[1:] if branch not in seen]
         seen.update(node.args[1:])
+
+
+def _stays(update: Expr, index: int) -> Expr:
+    """The condition under which an update leaves its state alone."""
+    conditions = {choice: ONE if choice is slot(index) else ZERO for choice in _choices(update)}
+    for node in update.nodes():
+        if node.op == "if" and all(branch in conditions for branch in node.args[1:]):
+            conditions[node] = apply("if", node.args[0], *(conditions[branch] for branch in node.args[1:]))
+    return conditions[update]
 
 
 def _comparisons_in(condition: Expr) -> list[Expr]:
