@@ -224,3 +224,47 @@ def test_a_component_may_be_inherited_twice_if_it_ends_up_the_same():
     bases = "model A parameter Real k; end A; model B parameter Real k = 2; end B; model C parameter Real k; end C;"
     check(bases + "model M extends A(k = 2); extends B; end M;", {"k": 2})
     assert "different modifiers" in warned(bases + "model M extends A(k = 2); extends C(k = 3); end M;")
+
+
+@pytest.mark.parametrize("shares", [[1, 2, 3], [2, 2, 2]])
+def test_each_component_of_an_array_modifies_a_package_of_its_own(shares):
+    """Section 7.2.5."""
+    body = f"""package Mixture constant Real x = 0; function cp input Real T; output Real y = x*T; end cp; end Mixture;
+      model Pipe constant Real x; package Medium = Mixture(x = x); Real y = Medium.cp(time) + Medium.x; end Pipe;
+      Pipe pipe[3](x = {{{str(shares)[1:-1]}}});
+      Real y[3] = pipe.y;"""
+    check(body, {"y": [2 * share for share in shares]})
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        "package Local constant Real k = q; end Local; Real y = Local.k;",
+        "function f input Real x; output Real y = sum(fill(x, q)); end f; Real y = f(time);",
+        "Real y; algorithm y := 0; for i in 1:250 loop y := abs(y) + q*time/250; end for;",
+    ],
+    ids=["package", "function", "loop"],
+)
+@pytest.mark.parametrize("kind", ["constant", "parameter"])
+def test_each_component_of_an_array_finds_its_own_constant(kind, use):
+    """Section 5.3.1."""
+    body = f"model Cell {kind} Integer q; {use} end Cell; Cell cell[3](q = {{1, 2, 3}}); Real y[3] = cell.y;"
+    check(body, {"y": [1, 2, 3]})
+
+
+def test_a_local_function_iterates_and_is_differentiated_with_the_parameters_of_its_component():
+    body = """model Cell parameter Real k;
+        function root input Real a; output Real x = 1;
+        algorithm while abs(x^2 - k*a) > 1e-13 loop x := (x + k*a/x)/2; end while; end root;
+        function slope = der(root, a);
+        Real y = root(0.5 + time/2), z = slope(0.5 + time/2);
+      end Cell;
+      Cell cell[2](k = {4, 9}); Real y[2] = cell.y, z[2] = cell.z;"""
+    check(body, {"y": [2, 3], "z": [1, 1.5]})
+
+
+def test_a_switch_that_a_local_function_reads_is_set_for_one_component_of_an_array():
+    body = """function g input Real x; input Boolean twice; output Real y = if twice then 2*x else x; end g;
+      model Cell parameter Boolean twice = false; function f = g(twice = twice); Real y = f(time); end Cell;
+      Cell cell[3]; Real y[3] = cell.y;"""
+    assert list(simulated(body, **{"cell[2].twice": True})["y"][-1]) == [1, 2, 1]

@@ -16,11 +16,13 @@ from eqdsl.base.diagnostics import EqdslError, Span, suggest
 from eqdsl.flatten.classes import lookup
 from eqdsl.flatten.classes.members import INTERFACE_KINDS, Instance, Member
 from eqdsl.flatten.evaluate import subscripts
-from eqdsl.flatten.instances import bindings, components
+from eqdsl.flatten.instances import bindings, components, static
 from eqdsl.flatten.instances.inner_outer import inner_of
+from eqdsl.flatten.instances.split import Split
 from eqdsl.flatten.state.built import Built, Composite, Leaf
-from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.state.scope import RowsDiffer, Scope
 from eqdsl.flatten.values import BOOLEAN, INTEGER, REAL, UNASSIGNED, Record, Shape, Term, Type, Value, constant, uniform
+from eqdsl.ir.arena import Variability
 from eqdsl.ir.model import TIME
 from eqdsl.syntax import tree
 
@@ -55,7 +57,10 @@ def evaluate(reference: tree.Reference, scope: Scope) -> Term:
         raise Unready(member, reference.span)
     member = inner_of(member)
     from_member_on = parts[len(parts) - len(rest) - 1 :]
-    return _select(member, scope.rows_in(member.frame.instance), from_member_on, scope)
+    owner = member.frame.instance
+    if scope.instance.is_package and scope.instance.count < owner.count:
+        raise Split.wholly(owner)  # each element of the array needs this local package for itself
+    return _select(member, scope.rows_in(owner), from_member_on, scope)
 
 
 def _warn_if_unassigned(part: tree.Part, scope: Scope) -> None:
@@ -115,6 +120,8 @@ def _select_in(built: Built, rows: Indices, parts: Parts, scope: Scope) -> Term:
     if isinstance(built, Leaf) and len(parts) > 1:
         message = f"'{part.name}' is {built.type.name} and has no '{parts[1].name}'"
         raise EqdslError(message, parts[1].span, "remove this part of the name")
+    if scope.stands_for_others and isinstance(built, Leaf):
+        _require_alike(built, scope)
     if not built.shape and not part.subscripts:  # the common case, and much faster
         if isinstance(built, Composite):
             return _inside(built.instances[0], rows + built.row, parts, scope)
@@ -128,6 +135,18 @@ def _select_in(built: Built, rows: Indices, parts: Parts, scope: Scope) -> Term:
     if isinstance(built, Leaf):
         return _elements(built, rows, offsets, scope)
     return _components(built, rows, offsets, parts, scope)
+
+
+def _require_alike(leaf: Leaf, scope: Scope) -> None:
+    """A trace serves all elements of an array of components only if it reads nothing in which they may differ."""
+    if leaf.instance.count == 1 or not leaf.variable.size:
+        return
+    value = leaf.symbols if leaf.has_symbols else bindings.parameter_value(scope.context, leaf)
+    if scope.algebra.variability(value) > Variability.COUNT:
+        raise RowsDiffer
+    known = static.peek(scope.context, value)
+    if (known != known[:1]).any():
+        raise RowsDiffer
 
 
 def _components(array: Composite, rows: Indices, offsets: Indices, parts: Parts, scope: Scope) -> Term:

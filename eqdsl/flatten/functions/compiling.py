@@ -14,8 +14,9 @@ from eqdsl.flatten.classes.members import Member
 from eqdsl.flatten.functions import bodies, given_derivatives
 from eqdsl.flatten.functions.applying import apply_trace
 from eqdsl.flatten.functions.bodies import Arguments, Function
-from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, Untraceable, scalars
-from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, scalars
+from eqdsl.flatten.instances.split import Split
+from eqdsl.flatten.state.scope import RowsDiffer, Scope, Untraceable
 from eqdsl.flatten.values import INTEGER, REAL, Term, Value, values_in
 from eqdsl.ir.arena import NUMBER, Variability
 from eqdsl.ir.calculus import dependence, derivatives
@@ -170,6 +171,8 @@ def _derivative(function: Function, arguments: Arguments, scope: Scope, node: tr
         inputs = _inputs(function, arguments, scope, frozenset(names))
         key = (function.identity, *inputs.signature)
         trace = cache.get(key) or _trace(function, arguments, inputs, node, MAX_SCALARS_OF_A_DERIVATIVE)
+    except RowsDiffer:
+        raise Split.wholly(scope.instance) from None
     except Untraceable:
         message = f"'{function.member.name}' cannot be differentiated here"
         raise EqdslError(

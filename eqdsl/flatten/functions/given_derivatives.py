@@ -16,8 +16,8 @@ import numpy as np
 from eqdsl.base.diagnostics import EqdslError
 from eqdsl.flatten.classes.members import Frame
 from eqdsl.flatten.functions.bodies import Arguments, Function
-from eqdsl.flatten.functions.tracing import Inputs, Trace, Traces, Untraceable, map_values, scalars
-from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.functions.tracing import Inputs, Trace, Traces, map_values, scalars
+from eqdsl.flatten.state.scope import Scope, Untraceable
 from eqdsl.flatten.values import REAL, Term, Value, values_in
 from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import substitute

@@ -11,8 +11,9 @@ from eqdsl.base import limits
 from eqdsl.base.diagnostics import EqdslError, Span
 from eqdsl.flatten.functions import flow
 from eqdsl.flatten.functions.applying import apply_trace
-from eqdsl.flatten.functions.tracing import Check, Inputs, RowsDiffer, Trace, Traces, Untraceable, both
-from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.functions.tracing import Check, Inputs, Trace, Traces, both
+from eqdsl.flatten.instances.split import Split
+from eqdsl.flatten.state.scope import RowsDiffer, Scope, Untraceable
 from eqdsl.flatten.values import FALSE, REAL, NotUniform, Term, Value, values_in
 from eqdsl.ir.callees.compiled import compact, substitute
 from eqdsl.ir.callees.iterations import loop_results
@@ -64,10 +65,11 @@ def keep(loop: Repetition, scope: Scope) -> bool:
         operands = inputs.operands(one_pass)
         whole = _whole_loop(loop, one_pass, operands, scope)
     except RowsDiffer:
-        if scope.calls:
-            del scope.context.output.emitted[emitted_before:]
-            return False
-        raise NotUniform(scope.rows) from None
+        if scope.stands_for_others:
+            raise  # the trace round this loop is at fault too
+        if not scope.calls:
+            raise NotUniform(scope.rows) from None
+        raise Split.wholly(scope.instance) from None
     except (Untraceable, EqdslError):
         del scope.context.output.emitted[emitted_before:]
         return False

@@ -18,7 +18,7 @@ import numpy as np
 from eqdsl.flatten.classes.members import Instance
 from eqdsl.flatten.instances import static
 from eqdsl.flatten.state.output import Category, Emitted
-from eqdsl.flatten.state.scope import Scope
+from eqdsl.flatten.state.scope import RowsDiffer, Scope, Untraceable
 from eqdsl.flatten.values import REAL, STRING, Record, Term, Value, spread, values_in
 from eqdsl.ir.arena import NUMBER, SYMBOL, Arena, Variability
 from eqdsl.ir.expressions import ONE, Expr, apply, build, const, slot
@@ -26,10 +26,6 @@ from eqdsl.ir.model import BUILT_IN, Origin
 
 MIN_TABLE = 4  # entries
 MAX_TABLE = 20_000  # each entry becomes an operand of the calls that read it
-
-
-class Untraceable(Exception):
-    """The code cannot be read once for all values. Its caller then writes it out in place."""
 
 
 class Check(NamedTuple):
@@ -177,6 +173,7 @@ class Inputs:
             events=False,
             in_when=False,
             in_initial=False,
+            stands_for_others=self._stands_for_others,
             budget=[0],
         )
         output = scope.context.output
@@ -215,9 +212,16 @@ class Inputs:
 
         return {name: map_values(term, placeholder) for name, term in self.terms.items()}
 
+    @property
+    def _stands_for_others(self) -> bool:
+        """Whether the trace will be applied to more than one element of an array of components."""
+        scope = self.scope
+        is_shared = bool(scope.calls) or scope.stands_for_others or len(set(scope.rows.tolist())) > 1
+        return is_shared and scope.instance.count > 1
+
     def _require_same_in_all_rows(self, captured: list[int]) -> None:
         """In an array of components, a name of the model means another symbol in each row."""
-        if self.scope.instance.count == 1 or (self.scope.calls == () and len(set(self.scope.rows.tolist())) == 1):
+        if not self._stands_for_others:
             return
         arena = self.scope.context.arena
         given = self._given_nodes()
@@ -237,10 +241,6 @@ class Inputs:
             seen |= new
             pending += new
         return seen
-
-
-class RowsDiffer(Untraceable):
-    """The code reads variables of the model, and its scope has several elements of a component array."""
 
 
 def _build_of(term: Term) -> Iterator[Hashable]:

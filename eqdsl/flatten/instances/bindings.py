@@ -187,6 +187,10 @@ def _distribute(binding: Binding, value: Value, count: int, shape: Shape, name: 
         needed = describe(Value(np.empty((0, *expected)), value.type))
         remedy = "give one value for each element, or use fill(...) or 'each'"
         raise EqdslError(f"wrong size: '{name}' needs {needed}, not {describe(value)}", binding.expression.span, remedy)
+    if len(value.data) > count > 0:  # a package has one value, also where it is declared in an array of components
+        if (value.data != value.data[:1]).any():
+            raise Split(binding.frame.instance, value.data)
+        value = value._replace(data=value.data[:1])
     rows = len(value.data)
     if rows == 1 and rank == len(shape):
         return value

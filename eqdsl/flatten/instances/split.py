@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from eqdsl.base.arrays import Array
 from eqdsl.flatten.classes.members import Instance
 from eqdsl.flatten.values import spread
@@ -26,3 +28,8 @@ class Split(Exception):
             along_step = keys.reshape(element_count(instance.path[:depth]), math.prod(step.shape), -1)
             if (along_step != along_step[:, :1]).any():
                 self.paths.add(tuple(outer.name for outer in instance.path[: depth + 1]))
+
+    @classmethod
+    def wholly(cls, instance: Instance) -> Split:
+        """For elements that all differ."""
+        return cls(instance, np.arange(instance.count))

@@ -28,6 +28,14 @@ from eqdsl.syntax import tree
 T = TypeVar("T")
 
 
+class Untraceable(Exception):
+    """The code cannot be read once for all values. Its caller then writes it out in place."""
+
+
+class RowsDiffer(Untraceable):
+    """The code reads variables of the model, and its scope has several elements of a component array."""
+
+
 class Evaluator(Protocol):
     """The steps by which flattening recurses: sizes need values, and values need components and calls.
 
@@ -123,6 +131,7 @@ class Scope:
     in_initial: bool = False  # in an initial equation or algorithm section
     in_connect: bool = False  # where a conditional component may be named
     in_design: bool = False  # in an objective or constraint
+    stands_for_others: bool = False  # in a trace, which is read for one element of an array of components
     calls: tuple[Instance, ...] = ()  # the functions being inlined
     budget: list[int] = field(default_factory=lambda: [0])  # statements unrolled for the outermost call
     assigned: frozenset[str] = frozenset()  # the locals that shadow variables in an algorithm section
