@@ -19,6 +19,7 @@ from eqdsl.ir.callees.compiled import (
     with_jacobian,
 )
 from eqdsl.ir.expressions import ZERO, Expr, Exprs, Switch, apply, call, const, nodes_of, only_if
+from eqdsl.ir.features import plain_edges
 from eqdsl.ir.interpreter import Conditions, needed_when
 from eqdsl.ir.operations import Break
 from eqdsl.ir.to_casadi import lower
@@ -123,7 +124,8 @@ def opaque(name: str, exprs: Sequence[Expr]) -> list[Expr]:
 def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ()) -> list[Switch]:
     """The switches of all these expressions, as a few results of one routine.
 
-    Each function is NaN while its branch is not taken, so that the costly calls of that branch are skipped.
+    A function with a costly call is NaN while its branch is not taken, so that the call is skipped. The others are
+    followed there too, since a branch can be taken and left again between two samples.
     """
     nodes = nodes_of(exprs)
     needed = needed_when(nodes, exprs)
@@ -140,7 +142,9 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
         functions = []
         for switch in of_kind:
             function = switch.function if len(of_kind) <= MAX_SWITCHES else _relative(switch.function)
-            functions.append(only_if(conditions[switch], function, const(math.nan), position))
+            if holds_costly_call([function]):
+                function = only_if(conditions[switch], function, const(math.nan), position)
+            functions.append(function)
         if len(functions) > MAX_SWITCHES:
             functions = [reduce(nearer, functions[first::MAX_SWITCHES], const(FAR)) for first in range(MAX_SWITCHES)]
         found += [Switch(kind, function) for function in functions]
@@ -149,19 +153,8 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
 
 
 def _turns(node: Expr) -> list[Switch]:
-    """The middle of a smooth step or of a bell curve. It is no kink, but must not be stepped over either."""
-    if node.op == "tanh":
-        return [Switch(Break.KINK, node.args[0])]
-    if node.op != "exp":
-        return []
-    pending = [node.args[0]]
-    while pending:
-        factor = pending.pop()
-        if factor.op == "pow" and factor.args[1] is const(2):
-            return [Switch(Break.KINK, factor.args[0])]
-        if factor.op in ("neg", "mul", "div"):
-            pending += factor.args[:1] if factor.op == "div" else factor.args
-    return []
+    """The edges of a smooth step or of a bell curve. They are no kinks, but must not be stepped over either."""
+    return [Switch(Break.KINK, edge) for edge in plain_edges(node)]
 
 
 def _relative(function: Expr) -> Expr:
