@@ -57,7 +57,7 @@ class Result(Simulation, Report):
             statistics = self.selected_statistics
         if statistics:  # their variables are drawn
             select = [*(select or ()), *(self.flat.name_of(each.symbol) for each in statistics.values())]
-        return figures.save(over_time(self.flat, select, self.time, self.series), path)
+        return figures.save(over_time(self, select), path)
 
     def tables(self) -> list[Table]:
         """The variables at the start and the end and their extremes; the statistics; the events."""

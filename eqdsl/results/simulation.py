@@ -14,6 +14,7 @@ from eqdsl.base.diagnostics import Span
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import FlatModel
 from eqdsl.results.history import Extremes, History
+from eqdsl.results.outline import outline
 from eqdsl.results.solution import Solution
 from eqdsl.results.statistics import Reduction, Statistic, parse_statistic, quantities, split_statistics
 from eqdsl.results.trajectory import EVERYWHERE, Rows
@@ -123,6 +124,10 @@ class Simulation(Solution):
         """As `evaluate`, for as many values as a user may ask for."""
         self._check_size(symbols)
         return self.evaluate(symbols)
+
+    def outline(self, symbols: SymbolIds) -> tuple[Values, Values]:
+        """Times and a row for each symbol, with more than the outputs where a plot needs that."""
+        return outline(self.history, quantities(symbols))
 
     def last(self, symbols: SymbolIds) -> Values:
         """At the last time."""

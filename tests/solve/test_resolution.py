@@ -90,11 +90,24 @@ def test_a_narrow_pulse(seed, shape, clock):
     assert float(function(2)[-1]) == pytest.approx(2 * PULSES[shape], rel=1e-3)
 
 
+@pytest.mark.parametrize("shape", [shape for shape in PULSES if "window" not in shape])
+def test_a_narrow_pulse_inside_a_compiled_function(shape):
+    padding = "".join(f"y := y + 1e-30*sin(t/1e9 + {term});" for term in range(100))
+    model = load(
+        f"function f input Real t, m, w; output Real y; algorithm y := {shape}; {padding} end f; {TOTAL} {CLOCK}",
+        "der(c) = 1; der(total) = f(c, 7000, 3)/3;",
+    )
+    assert model.simulate(86400)["total"][-1] == pytest.approx(PULSES[shape], rel=1e-3)
+
+
 CORNERS = {
     "max(0, 1 - abs(c - m)/w)": 1,
     "max(0, min(c - m, m + w - c)/w)": 1 / 4,
     "if abs(c - m) < w then 1 else 0": 2,
     "max(0, 1 - ((c - m)/w)^2)": 4 / 3,
+    "noEvent(if c > m then exp(-((c - m)/w - 10)^2) else 0)": math.sqrt(math.pi),
+    "noEvent(if c > m then (c - m)/w*exp((m - c)/w) else 0)": 1,
+    "noEvent(if c > m then Tables.curve([0, 0; 1, 0; 2, 1; 3, 0; 1e9, 0], (c - m)/w) else 0)": 1,
 }
 
 
@@ -102,7 +115,7 @@ CORNERS = {
 def test_a_pulse_with_a_corner_just_before_or_after_an_event(solver):
     """Seen from afar, such a function is a straight line that stays away from zero."""
     model = load(
-        f"{CLOCK} parameter Real m = 1, w = 1; Real totals[4](each start = 0, each fixed = true); Boolean late;",
+        f"{CLOCK} parameter Real m = 1, w = 1; Real totals[7](each start = 0, each fixed = true); Boolean late;",
         f"der(c) = 1; der(totals) = {{{', '.join(CORNERS)}}}/w; late = time > 1e4;",
     )
     random = np.random.default_rng(13)
@@ -288,3 +301,11 @@ def test_the_pressure_of_a_liquid_is_accurate_although_its_mass_is_integrated(so
     result = model.simulate(0.05, solver=solver)
     rise = 1e4 * (1 - np.exp(-np.maximum(result.time - opening, 0) / 5e-4))
     assert result["p"] == pytest.approx(1e5 + rise, abs=10)
+
+
+def test_a_plot_shows_a_pulse_between_two_output_times():
+    result = load("Real y = 5*exp(-((time - 700.3)/0.1)^2), z = time;", "").simulate(1000, intervals=4)
+    lines = {line.get_label(): line for ax in result.plot().axes for line in ax.lines}
+    minutes, heights = lines["y"].get_data()
+    assert heights.max() == pytest.approx(5, rel=0.05)
+    assert np.abs(60 * minutes[heights > 0.01] - 700.3).max() < 0.3

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Indices, SymbolIds, Values
+from eqdsl.base.arrays import Indices, SymbolIds, Values, join
 from eqdsl.base.quantities import display, heading, number
 from eqdsl.ir.model import FlatModel, Variable
 from eqdsl.report.plots import figures
 from eqdsl.results.selection import MAX_VARIABLES, by_variable, highlights, thinned
+from eqdsl.results.simulation import Simulation
 
 MAX_LINES = 6  # of one array; more become a heat map
 MAX_MAP_ROWS = 200
@@ -51,22 +52,31 @@ class Elements(NamedTuple):
         return len(self.shape) == 2 and len(self.symbols) == self.variable.size
 
 
-def over_time(flat: FlatModel, select: Sequence[str] | None, time: Values, evaluate: Evaluate) -> Any:
+def over_time(simulation: Simulation, select: Sequence[str] | None) -> Any:
     """Without `select`, the model's main variables that move."""
-    curves: list[figures.Curve] = []
+    flat = simulation.flat
+    time = simulation.time
+    evaluate = simulation.series
+    lines: list[Elements] = []
     maps: list[tuple[Elements, Elements, Values]] = []
     chosen = _chosen(flat, select)
     sampled = [Elements(each.variable, thinned(each.symbols, MAX_MAP_ROWS)) for each in chosen]
     series = _evaluate_each(sampled, evaluate)
-    moves = [bool((rows != rows[:, :1]).any()) for rows in series]
-    for whole, sample, rows, is_moving in zip(chosen, sampled, series, moves, strict=True):
-        if select is None and not is_moving and any(moves):
-            continue
+    for whole, sample, rows in zip(chosen, sampled, series, strict=True):
         if len(sample.symbols) > MAX_LINES and len(time) > 1:
             maps.append((whole, sample, rows))
         else:
-            names = map(flat.name_of, sample.symbols.tolist())
-            curves += [figures.Curve(name, row, sample.variable) for name, row in zip(names, rows, strict=True)]
+            lines.append(sample)
+    line_time, outlines = simulation.outline(join(each.symbols for each in lines))
+    line_rows = list(zip(lines, np.split(outlines, np.cumsum([len(each.symbols) for each in lines])), strict=False))
+    if select is None and any(_moves(entry[-1]) for entry in [*line_rows, *maps]):
+        line_rows = [entry for entry in line_rows if _moves(entry[-1])]
+        maps = [entry for entry in maps if _moves(entry[-1])]
+    curves = [
+        figures.Curve(flat.name_of(symbol), row, line.variable)
+        for line, rows in line_rows
+        for symbol, row in zip(line.symbols.tolist(), rows, strict=True)
+    ]
 
     groups = figures.by_unit(curves)
     most = MAX_PANELS if select is None else MAX_SELECTED_PANELS
@@ -77,7 +87,7 @@ def over_time(flat: FlatModel, select: Sequence[str] | None, time: Values, evalu
     figure, axes = figures.panels(len(groups) + len(maps), _title(flat.name, count, most))
     unit = figures.time_unit(float(time[-1] - time[0]))
     for ax, group in zip(axes, groups, strict=False):
-        figures.draw(ax, time / unit.seconds, group, unit.label, marker="o" if len(time) == 1 else None)
+        figures.draw(ax, line_time / unit.seconds, group, unit.label, marker="o" if len(time) == 1 else None)
     for ax, (whole, sample, rows) in zip(axes[len(groups) :], maps, strict=False):
         if whole.is_grid and min(whole.shape) > MAX_LINES:
             _draw_grid(ax, whole, evaluate(whole.symbols)[:, -1])
@@ -86,6 +96,10 @@ def over_time(flat: FlatModel, select: Sequence[str] | None, time: Values, evalu
             _draw_heat_map(ax, sample, time / unit.seconds, rows)
             ax.set_xlabel(unit.label)
     return figure
+
+
+def _moves(rows: Values) -> bool:
+    return bool((rows != rows[:, :1]).any())
 
 
 def at_one_time(flat: FlatModel, select: Sequence[str] | None, values: Values, title: str) -> Any:
