@@ -24,6 +24,7 @@ from eqdsl.structure.index import dependent
 from eqdsl.structure.index.dummy_derivatives import Selection, select_states
 from eqdsl.structure.index.expansion import expand
 from eqdsl.structure.index.pantelides import Reduction
+from eqdsl.structure.index.projection import weigh
 from eqdsl.structure.initial import Initial, initial_problem, start_equations
 from eqdsl.structure.matching import Matching
 from eqdsl.structure.parameters import Parameters
@@ -127,6 +128,7 @@ def analyse(parameters: Parameters, values: Values) -> System:
     remembered = np.flatnonzero(symbols.pre != NO_SYMBOL)
     set_at_start = join([held, initial_parameters])
     initial = _sort_initial(reduced, sections, reduction, selection, blt, held, initial_parameters)
+    _weigh_projections(selection, initial, symbols)
     symbols.derivatives(np.flatnonzero(flat.kinds == Kind.INPUT))
     running = Problem(
         symbols=symbols,
@@ -267,6 +269,17 @@ def _sort_initial(
         free=free,
         running=running if has_same_equations and np.array_equal(free, selection.states) else None,
     )
+
+
+def _weigh_projections(selection: Selection, initial: Initial, symbols: Symbols) -> None:
+    """A variable such as an energy often has no start value of its own, but follows from those that do."""
+    if not selection.projections:
+        return
+    starts = symbols.starts(symbols.value, np.arange(len(symbols)))
+    estimates = np.where(symbols.kind == Kind.PARAMETER, symbols.value, starts)
+    compute(initial.blt.assignments, estimates)
+    for projection in selection.projections:
+        weigh(projection, estimates, symbols)
 
 
 def _always_holds(condition: Family, parameters: Parameters, values: Values) -> bool:

@@ -192,3 +192,13 @@ def test_an_open_port_is_not_taken_for_a_missing_reference():
     model M Tank tank; Pump pump; equation connect(tank.a, pump.a); end M;"""
     with pytest.raises(eqdsl.EqdslError, match="a port is not connected"):
         eqdsl.loads(text).check()
+
+
+def test_two_gas_vessels_at_one_pressure_need_no_sizes_for_their_energies():
+    model = load(
+        "parameter Real R = 287, cv = 718; Real M1, M2, U1, U2, m;"
+        "Real p(start = 1e5, fixed = true), T1(start = 300, fixed = true), T2(start = 300, fixed = true);",
+        """p = M1*R*T1; 2*p = M2*R*T2; U1 = M1*cv*T1; U2 = M2*cv*T2;
+        der(M1) = -m; der(M2) = m; der(U1) = 1000 - m*(cv + R)*T1; der(U2) = m*(cv + R)*T1;""",
+    )
+    assert model.simulate(100)["p"][-1] == pytest.approx(1e5 + 287 / 718 * 1e5 / 3, rel=1e-6)

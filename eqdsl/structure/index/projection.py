@@ -20,7 +20,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqdsl.base.arrays import Indices, SymbolIds, join, partition
+from eqdsl.base.arrays import Indices, SymbolIds, Values, join, partition
 from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family
 from eqdsl.ir.model import HORIZON, Kind
@@ -36,6 +36,7 @@ class Projection(NamedTuple):
     equations: list[Family]
     unknowns: SymbolIds  # those that the equations add
     starts: Family  # pair(free state, its value at the start)
+    weights: SymbolIds  # a parameter for W^2 of each; `weigh` gives them their values
 
 
 def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> Projection:
@@ -46,7 +47,7 @@ def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> 
     multipliers = symbols.new(entries.symbol[first_in_row], Kind.CONTINUOUS, Role.MULTIPLIER)
     shifts = symbols.new(entries.symbol, Kind.CONTINUOUS, Role.HELPER)  # the terms of W^2 c'(v)^T mu
     free = symbols.new(variables, Kind.CONTINUOUS, Role.FREE)
-    weights = _weights(variables, symbols)
+    weights = symbols.new(variables, Kind.PARAMETER, Role.HELPER)
     rates = symbols.derivatives(free)
     symbols.nominal[free] = symbols.nominal[variables]
     # Tearing then iterates on the variables themselves, which keeps the constraints as the residuals.
@@ -58,16 +59,16 @@ def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> 
         _rate_equations(variables, free, variable_origins, symbols),
     ]
     starts = Family(pair(slot(0), slot(1)), np.column_stack([free, variables]), ~variables)
-    return Projection(variables, free, equations, join([multipliers, shifts, rates]), starts)
+    return Projection(variables, free, equations, join([multipliers, shifts, rates]), starts, weights)
 
 
-def _weights(variables: SymbolIds, symbols: Symbols) -> SymbolIds:
-    """Parameters for W^2, since nearness is measured in units of each variable's size."""
+def weigh(projection: Projection, estimates: Values, symbols: Symbols) -> None:
+    """Nearness is measured in units of each variable's size. `estimates` has rough values at the start, by symbol."""
+    variables = projection.variables
     nominal = symbols.nominals(symbols.value, variables)
-    start = symbols.starts(symbols.value, variables)
-    weights = symbols.new(variables, Kind.PARAMETER, Role.HELPER)
-    symbols.value[weights] = np.where(np.isnan(nominal), np.maximum(np.abs(start), 1), nominal) ** 2
-    return weights
+    estimated = np.nan_to_num(np.abs(estimates[variables]), posinf=0)
+    size = np.maximum(np.abs(symbols.starts(symbols.value, variables)), np.maximum(estimated, 1))
+    symbols.value[projection.weights] = np.where(np.isnan(nominal), size, nominal) ** 2
 
 
 def _shift_equations(
