@@ -24,6 +24,7 @@ ABSOLUTE_TOLERANCE = 1e-15  # as a share of the nominal value
 ROUNDING_STEP = 1e-7  # a step this short may fail to shrink only because of rounding
 MIN_DAMPING = 1e-12
 LAST_DIGITS = 1e-15  # a step this short needs no other proof
+FIRST_PART = 0.1  # of a step; the whole one overshoots a root at the edge, such as that of sqrt(x)
 SECANT_LENGTH = 1e-5  # as a share of the tears' sizes
 
 MAX_CORRECTIONS = 12
@@ -142,7 +143,7 @@ class Newton:
                 if remaining @ remaining <= (1 - damping / 4) ** 2 * (step @ step):
                     break
                 damping /= 2 if damping > 1e-2 else 8
-                if size < ROUNDING_STEP and damping < 0.2:
+                if size < ROUNDING_STEP and damping < 0.2 and np.isfinite(remaining).all():
                     return self.is_regular and self._is_root(here, step)
                 if damping < MIN_DAMPING:
                     return False
@@ -161,11 +162,14 @@ class Newton:
         """Whether a step is tiny because the residuals are, and not because the slope is all but infinite.
 
         At the edge of its domain, a log mean temperature difference is so steep that any residual asks for a tiny
-        step. Near a true root, the residuals change by more than their size over a short way back from there.
+        step. Near a true root, the first part of the step stays within the domain, and the residuals change by more
+        than their size over a short way back.
         """
         size = np.abs(step).max()
         if size < LAST_DIGITS:
             return True
+        if not np.isfinite(self.function.residuals(here.point - FIRST_PART * step * here.scale)).all():
+            return False
         behind = self.function.residuals(here.point + SECANT_LENGTH / size * step * here.scale)
         return not np.abs(here.step(behind - here.residuals)).max() < size
 

@@ -241,3 +241,9 @@ def test_the_edge_of_a_logarithm_is_no_root():
     end Counterflow;""")
     decay = np.exp(-5 * (1 - 1 / 2.3))
     assert model.steady()["Q"] == pytest.approx(70 * (1 - decay) / (1 - decay / 2.3))
+
+
+@pytest.mark.parametrize("guess", [300.02, 301, 350])
+def test_the_edge_of_a_square_root_is_no_root(guess):
+    with pytest.raises(eqdsl.EqdslError, match="no steady state"):
+        load(f"Real a(start = {guess});", "sqrt(a - 300) = -0.003;").steady()
