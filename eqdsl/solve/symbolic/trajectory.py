@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -47,6 +48,7 @@ from eqdsl.structure.sorting.discrete import with_role
 PILOT_INTERVALS = 64
 SMALL = 50  # states and tears, up to which every safeguard is cheap
 MIN_STEP_LIMIT = 20_000  # between two times of the grid
+MORE_STEPS = 30  # times those of the ordinary run
 EVENTS_PER_CYCLE = 20
 FEW_KINKS = 8
 CORNERS = (10, 30)  # tolerances of the tears, over which to round the corners of loops; tried in turn
@@ -73,6 +75,7 @@ def trajectory_function(
     statistics: Sequence[Statistic] = (),
     simulation: Simulation | None = None,
     search: bool = False,
+    is_patient: bool = True,
 ) -> ca.Function:
     """p -> y, or (p, u) -> y with the inputs constant over each interval. y has a column for each output time.
 
@@ -83,7 +86,8 @@ def trajectory_function(
     finalTime is among the parameters, the output times stretch with it.
 
     The function is built to suit an ordinary run, which is `simulation` if that is given. For a `search`, which calls
-    it many times, it gets only those safeguards that this run shows a need for.
+    it many times, it gets only those safeguards that this run shows a need for. Unless it `is_patient`, it
+    fails where it would take far more steps than this run, as at a wild trial of a search.
     """
     if settings.initial is not None:
         remedy = "write the start as initial equations, such as der(x) = 0 for a steady one"
@@ -98,6 +102,7 @@ def trajectory_function(
         raise run.evidence.error
     settings = replace(settings, rtol=min(settings.rtol, run.settings.rtol))
     graph = TrajectoryGraph(run, settings, parameters, np.asarray(outputs, int).ravel(), statistics, controls)
+    graph.is_patient = is_patient
     span = moving_jump(run, parameters, graph.integrands)
     if span:
         warn(MOVING_JUMP, span, MAKE_EVENT)
@@ -145,6 +150,8 @@ def named_trajectory_function(
 
 
 class TrajectoryGraph:
+    is_patient = True
+
     def __init__(
         self,
         run: Run,
@@ -324,13 +331,26 @@ class TrajectoryGraph:
             if plan.has_events:
                 p = ca.vertcat(p, vector, controls)
                 transition = self.transition.function(self.shares, controls.numel())
-            max_steps = max(MIN_STEP_LIMIT, 100 * limits.limit("steps") // len(grid))
-            if len(self.dae.tears) and plan.switching.kinks:  # the solver may crawl there, and should give up soon
-                max_steps = MIN_STEP_LIMIT + 30 * self.run.evidence.steps
+            max_steps = self._step_limit(grid)
             later = graph_dae.integrator(grid[1:], groups.tolist(), max_steps, transition)(x0=x, z0=z, p=p, **arguments)
             x = ca.horzcat(x, later["xf"])
             z = ca.horzcat(z, later["zf"])
         return self._results(vector, start, length, grid, x, z, controls)
+
+    def _step_limit(self, grid: Values) -> int:
+        """Between two times of the grid.
+
+        The solver may crawl at a kink in a loop, or at a wild trial of a search. There it should give up soon, so the
+        limit follows the ordinary run. If that was not observed, it took under MIN_STEP_LIMIT for each of its outputs.
+        """
+        run = self.run
+        generous = max(MIN_STEP_LIMIT, 100 * limits.limit("steps") // len(grid))
+        outputs = 1 if run.evidence.steps else math.ceil(np.diff(grid).max() * len(run.times))
+        like_the_run = MIN_STEP_LIMIT * outputs + MORE_STEPS * run.evidence.steps
+        if len(self.dae.tears) and self.graph_dae.plan.switching.kinks:
+            return like_the_run
+        is_raised = limits.limit("steps") > limits.DEFAULTS["steps"]
+        return generous if self.is_patient or is_raised else min(generous, like_the_run)
 
     def _results(
         self, vector: ca.MX, start: ca.MX, length: ca.MX, grid: Values, x: ca.MX, z: ca.MX, controls: ca.MX

@@ -54,14 +54,24 @@ class Scales:
 
     def shrink_to(self, peaks: Values) -> Mask:
         """Lowers the sizes of the states that stayed too small to be accurate, and returns which those are."""
-        # An array is judged as a whole: its far cells may never leave zero.
+        is_small = self.are_too_large(peaks)
+        self.states = np.where(is_small, np.maximum(self._highest(peaks), self.smallest), self.states)
+        return is_small
+
+    def are_too_large(self, peaks: Values) -> Mask:
+        """For each state, whether its size is far above the peak that it reached."""
+        if not self.may_shrink(peaks):
+            return np.zeros(len(peaks), bool)
+        highest = self._highest(peaks)
+        reached = np.maximum(highest, self.smallest)
+        return np.asarray(self.is_open & (highest > NEGLIGIBLE) & (reached < SMALL * self.states))
+
+    def _highest(self, peaks: Values) -> Values:
+        """An array is judged as a whole: its far cells may never leave zero."""
         declarations = self.dae.declarations
         highest = np.zeros(len(self.states))
         np.maximum.at(highest, declarations, peaks)
-        reached = np.maximum(highest[declarations], self.smallest)
-        is_small = self.is_open & (highest[declarations] > NEGLIGIBLE) & (reached < SMALL * self.states)
-        self.states = np.where(is_small, reached, self.states)
-        return np.asarray(is_small)
+        return highest[declarations]
 
     def shrink_fully(self, chosen: Mask) -> Mask:
         """Gives the least size to those of these states that have no nominal value, and returns which those are."""

@@ -178,7 +178,9 @@ class Simulator:
             outcome = self._integrate_unobserved(progress)
             if outcome:
                 self._accept(outcome)
-                return
+                # A state that is small at the output times may have a peak between them.
+                if not run.scales.are_too_large(self._peaks).any():
+                    return
         recorder = Recorder(run, self.checker, self.history)
         if self.other_integrator:
             self.outcome = self.other_integrator(run, recorder.add, progress)

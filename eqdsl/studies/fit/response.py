@@ -32,7 +32,7 @@ class Series:
     @silenced()
     def __init__(self, case: Case, free: SymbolIds, outputs: SymbolIds, settings: Settings) -> None:
         is_dear = has_many_states(case) or len(settings.times) > MANY_TIMES
-        self._function = trajectory_function(case, free, outputs, settings, search=is_dear)
+        self._function = trajectory_function(case, free, outputs, settings, search=is_dear, is_patient=False)
         self._with_jacobian = AtLastPoint(self._function)
 
     def values(self, p: Values, with_jacobian: bool = True) -> Values:

@@ -69,6 +69,7 @@ def _rows(
         statistics=extremes,
         simulation=run,
         search=has_many_states(case),
+        is_patient=False,
     )
 
     free, inputs = split_choice(problem, choice)
