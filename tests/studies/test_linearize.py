@@ -84,7 +84,15 @@ def test_the_bode_plot_of_a_lag():
 
 
 @pytest.mark.parametrize(
-    ("loss", "warns"), [("x + max(0, x)", True), ("x + x*abs(x)", False), ("x + abs(x - 1)/2 - 0.5", False)]
+    ("loss", "warns"),
+    [
+        ("x + max(0, x)", True),
+        ("x + x*abs(x)", False),
+        ("x + abs(x - 1)/2 - 0.5", False),
+        ("if x > 0 then 2*x else x", True),
+        ("if x > 0 then x + x^2 else x", False),
+        ("if x > 1 then 2*x else x", False),
+    ],
 )
 def test_a_kink_at_the_operating_point_is_told(loss, warns):
     model = eqdsl.loads(f"model M Real x(start = 0, fixed = true); equation der(x) = -({loss}); end M;")
