@@ -154,3 +154,10 @@ def test_a_branch_may_guard_a_root(root):
     )
     assert model.simulate(stop_time=2, rtol=1e-9)["y"][-1] == pytest.approx(2 / 3)
     assert "t = 1 s:" in failure(LEVEL, f"der(h) = -1; y = if h > -5 then {root} else 0;")[0]
+
+
+def test_warnings_that_are_left_out_are_counted():
+    checks = "\n".join(f'assert(time < 0.5, "check {n}", AssertionLevel.warning);' for n in range(13))
+    with pytest.warns(eqdsl.EqdslWarning) as caught:
+        eqdsl.loads(f"model M Real x = time; equation\n{checks}\nend M;").simulate(1)
+    assert "checks fail at 3 more" in str(caught[-1].message)

@@ -128,8 +128,12 @@ def warn_of(violations: Sequence[Violation], timed: bool = True) -> None:
     first: dict[Span | None, Violation] = {}
     for violation in violations:
         first.setdefault(violation.span, violation)
-    for time, message, span, remedy in list(first.values())[:MAX_WARNINGS]:
+    places = list(first.values())
+    for time, message, span, remedy in places[:MAX_WARNINGS]:
         warn(f"{message} (from t = {time:.6g} s)" if timed else message, span, remedy)
+    if len(places) > MAX_WARNINGS:
+        message = f"checks fail at {len(places) - MAX_WARNINGS} more of the model's lines, of which this is the first"
+        warn(message, places[MAX_WARNINGS].span, "mend those above to see them")
 
 
 def warn_once(
