@@ -21,7 +21,7 @@ from eqdsl.ir.expressions import pair, slot
 from eqdsl.ir.families import Family, merge
 from eqdsl.ir.model import INITIAL, TERMINAL, Flag, Kind
 from eqdsl.solve.transient.integration import CRAWL
-from eqdsl.solve.transient.scales import SMALLEST
+from eqdsl.solve.transient.tolerances.scales import SMALLEST
 from eqdsl.structure.sorting.blt import compute, upstream
 from eqdsl.structure.symbols import Role
 from eqdsl.structure.system import System

@@ -67,11 +67,14 @@ def over_time(simulation: Simulation, select: Sequence[str] | None) -> Any:
             maps.append((whole, sample, rows))
         else:
             lines.append(sample)
-    line_time, outlines = simulation.outline(join(each.symbols for each in lines))
-    line_rows = list(zip(lines, np.split(outlines, np.cumsum([len(each.symbols) for each in lines])), strict=False))
-    if select is None and any(_moves(entry[-1]) for entry in [*line_rows, *maps]):
-        line_rows = [entry for entry in line_rows if _moves(entry[-1])]
-        maps = [entry for entry in maps if _moves(entry[-1])]
+    line_time, outlines = simulation.outline(join(line.symbols for line in lines))
+    ends = np.cumsum([len(line.symbols) for line in lines], dtype=int)
+    line_rows = list(zip(lines, np.split(outlines, ends), strict=False))
+    moving_lines = [(line, rows) for line, rows in line_rows if _moves(rows)]
+    moving_maps = [(whole, sample, rows) for whole, sample, rows in maps if _moves(rows)]
+    if select is None and (moving_lines or moving_maps):
+        line_rows = moving_lines
+        maps = moving_maps
     curves = [
         figures.Curve(flat.name_of(symbol), row, line.variable)
         for line, rows in line_rows

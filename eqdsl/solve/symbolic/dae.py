@@ -23,7 +23,7 @@ from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
 from eqdsl.solve.symbolic.open_case import Symbolic, for_a_run
-from eqdsl.solve.transient.scales import SMALLEST
+from eqdsl.solve.transient.tolerances.scales import SMALLEST
 from eqdsl.structure.sorting.discrete import conditions_of
 from eqdsl.structure.symbols import Role, Symbols
 

@@ -24,12 +24,12 @@ from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.solve.transient.outcome import Consume, Ending, Outcome, Progress
 from eqdsl.solve.transient.run import Run
-from eqdsl.solve.transient.scales import SLACK
 from eqdsl.solve.transient.scanner import Finding, Found, Scanner
 from eqdsl.solve.transient.schedule import Schedule
 from eqdsl.solve.transient.steppers import nested
 from eqdsl.solve.transient.steppers.base import MIN_BATCH, Segment, Stepper
 from eqdsl.solve.transient.steppers.tapped import BdfStepper, RosenbrockStepper
+from eqdsl.solve.transient.tolerances.scales import SLACK
 from eqdsl.structure.symbols import Role
 
 STEP_LIMIT_WINDOW = 1e-2  # the share of the run in which `limits.limit("steps")` steps are allowed

@@ -14,7 +14,7 @@ from eqdsl.backend.scaled_dae import ScaledDae
 from eqdsl.base.arrays import Indices, Mask, Values, partition
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
-from eqdsl.solve.transient.scales import Scales
+from eqdsl.solve.transient.tolerances.scales import Scales
 
 MAX_DENSE_TEARS = 40  # up to so many, all times are treated at once with dense matrices
 MAX_NUMBERS = 1_000_000  # in those matrices

@@ -20,10 +20,10 @@ from eqdsl.solve.diagnose.checks import blaming_parameters
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
 from eqdsl.solve.steady.start import find_start
-from eqdsl.solve.transient.capacities import steep_capacities
 from eqdsl.solve.transient.events import Events
 from eqdsl.solve.transient.loops import NEAR_ITERATIONS, Loops
-from eqdsl.solve.transient.scales import Scales
+from eqdsl.solve.transient.tolerances.capacities import steep_capacities
+from eqdsl.solve.transient.tolerances.scales import Scales
 
 LARGE = 300  # states, from which on SUNDIALS is faster
 

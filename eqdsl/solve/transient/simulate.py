@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from eqdsl.backend.kernel import exclusive
-from eqdsl.base.arrays import SymbolIds
+from eqdsl.base.arrays import SymbolIds, Values
 from eqdsl.base.diagnostics import EqdslError, Interrupted, issue_warning
 from eqdsl.base.log import logger, stage
 from eqdsl.compiler.case import Case
@@ -26,15 +26,15 @@ from eqdsl.solve.diagnose.checker import Checker, CheckPlan, Fault
 from eqdsl.solve.diagnose.failures import Diagnosis
 from eqdsl.solve.nonlinear import initialization
 from eqdsl.solve.settings import Settings
-from eqdsl.solve.transient.capacities import magnifications
 from eqdsl.solve.transient.direct import integrate_directly, is_smooth
-from eqdsl.solve.transient.faded import Faded, find_faded, warn_of_faded
 from eqdsl.solve.transient.inputs import warn_if_short
 from eqdsl.solve.transient.integration import Integration
 from eqdsl.solve.transient.outcome import Consume, Ending, EventRecord, Outcome, PileUp, Progress
 from eqdsl.solve.transient.recorder import Recorder, with_events
 from eqdsl.solve.transient.run import Run
-from eqdsl.solve.transient.scales import tightened
+from eqdsl.solve.transient.tolerances.capacities import magnifications
+from eqdsl.solve.transient.tolerances.faded import Faded, find_faded
+from eqdsl.solve.transient.tolerances.scales import tightened
 
 __all__ = ["Settings", "Signals", "pilot", "simulate"]
 
@@ -81,6 +81,7 @@ class Simulator:
     fault: Fault | None
     faded: Faded | None
     recent: Trajectory  # the last steps
+    _peaks: Values  # the largest size of each state
 
     def __init__(self, run: Run, select: Sequence[str] | None, integrate: Integrate | None) -> None:
         self.run = run
@@ -108,7 +109,7 @@ class Simulator:
             self._integrate_at_right_sizes(progress)
             self._tighten_for_capacities(progress)
         if self.faded:
-            warn_of_faded(run, self.faded)
+            self._warn_of_faded(self.faded)
         run.outputs = self.outputs
         run.evidence.is_complete = self.outcome.ending is Ending.COMPLETE and not self.fault
         run.evidence.error = self.outcome.error
@@ -161,9 +162,17 @@ class Simulator:
             run.set_rtol(needed)
             self._integrate(progress)
 
+    def _warn_of_faded(self, faded: Faded) -> None:
+        run = self.run
+        name = run.symbols.name(faded.variable)
+        states = run.symbols.listing(run.dae.states[faded.states])
+        message = f"'{name}' is uncertain from about t = {faded.time:.3g} s, since {states} fell below the tolerance"
+        remedy = "give the state a smaller nominal value, set a smaller --atol, or integrate its logarithm"
+        run.note_warning(message, run.symbols.span(faded.variable), remedy)
+
     def _integrate(self, progress: Progress | None) -> None:
         self._make_outputs(progress)
-        self.faded = find_faded(self.run, self.outputs, self.plan.targets)
+        self.faded = find_faded(self.run.scales, self.outputs, self.plan.targets)
 
     def _make_outputs(self, progress: Progress | None) -> None:
         run = self.run

@@ -22,8 +22,8 @@ from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
 from eqdsl.solve.nonlinear.event_iteration import EventIteration
 from eqdsl.solve.transient.loops import NEAR_ITERATIONS
-from eqdsl.solve.transient.scales import Scales
 from eqdsl.solve.transient.steppers.base import Inspect, Segment, Stepper
+from eqdsl.solve.transient.tolerances.scales import Scales
 
 MAX_STATES = 300  # its Jacobian is dense, and found by differences
 MAX_MISSES = 100  # evaluations at which a loop has no solution

@@ -13,8 +13,8 @@ from eqdsl.base.arrays import Indices, Values
 from eqdsl.ir.model import HORIZON
 from eqdsl.results.dense import DenseTrajectory
 from eqdsl.results.trajectory import Trajectory
-from eqdsl.solve.transient.scales import Scales
 from eqdsl.solve.transient.steppers.base import Inspect, Segment, Stepper
+from eqdsl.solve.transient.tolerances.scales import Scales
 
 MAX_FUTILE_ATTEMPTS = 60  # steps in a row that are rejected, or too short to move the clock
 SHORTEST_STEP = 4e-15  # as a share of the clock
