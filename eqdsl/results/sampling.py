@@ -337,7 +337,9 @@ def _round_branches(samples: Samples, gaps: Gaps) -> Values:
     rows = np.flatnonzero((np.isnan(gaps.left) != np.isnan(gaps.right)).any(axis=1))
     left = gaps.left[rows]
     right = gaps.right[rows]
-    crossings, functions = np.nonzero(left * right < 0)
+    crosses = left * right < 0
+    crosses[crosses.sum(axis=1) > MAX_SEPARATORS] = False  # so many zeros are first parted by `_between_zeros`
+    crossings, functions = np.nonzero(crosses)
     zeros = (left / (left - right))[crossings, functions]
     # The samples halfway to the ends show how the level bends within its branch.
     shares = np.column_stack([zeros / 2, zeros - BRACKET, zeros + BRACKET, (zeros + 1) / 2])

@@ -124,15 +124,18 @@ def opaque(name: str, exprs: Sequence[Expr]) -> list[Expr]:
 def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ()) -> list[Switch]:
     """The switches of all these expressions, as a few results of one routine.
 
-    A function with a costly call is NaN while its branch is not taken, so that the call is skipped. The others are
-    followed there too, since a branch can be taken and left again between two samples.
+    A kink is followed also while its branch is not taken, since that can be taken and left again between two samples.
+    But it is NaN there if it needs a costly call, and so is an edge, whose argument may be wild outside its branch.
     """
     nodes = nodes_of(exprs)
     needed = needed_when(nodes, exprs)
     position = {node: index for index, node in enumerate(nodes)}
     conditions: dict[Switch, Conditions] = {}
+    edges: set[Switch] = set()
     for node in nodes:
-        for switch in (*calculus.node_switches(node), *_turns(node)):
+        turns = _turns(node)
+        edges.update(turns)
+        for switch in (*calculus.node_switches(node), *turns):
             conditions[switch] = conditions.get(switch, needed[node]) & needed[node]
     smooth_slots = slots_below([switch.function for switch in conditions], only_smooth=True)
     moving = [switch for switch in conditions if smooth_slots[switch.function] and switch.function not in ignored]
@@ -142,7 +145,7 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
         functions = []
         for switch in of_kind:
             function = switch.function if len(of_kind) <= MAX_SWITCHES else _relative(switch.function)
-            if holds_costly_call([function]):
+            if switch in edges or holds_costly_call([function]):
                 function = only_if(conditions[switch], function, const(math.nan), position)
             functions.append(function)
         if len(functions) > MAX_SWITCHES:

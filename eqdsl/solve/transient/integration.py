@@ -169,7 +169,7 @@ class Integration:
         if self._ending is not None and self._ending is not Ending.STUCK:
             return
         if finding is not None and finding.what is Found.MISSED:
-            self.run.evidence.missed_steps += 1
+            self.run.evidence.missed_steps += finding.is_gross
             self._forced_end = finding.time
             stepper.next_step = finding.time - self.values[TIME]
         elif finding is not None and finding.tears is not None:

@@ -37,7 +37,7 @@ class Evidence:
     events: int = 0
     needed_slow_stepper: bool = False
     steps: int = 0  # if they were observed
-    missed_steps: int = 0  # steps that went over something, and were taken again
+    missed_steps: int = 0  # steps that went right over something, and were taken again
     bent_steps: int = 0  # steps whose ends were right, but not their polynomials
     has_singular_point: bool = False  # at which a loop's determinant changed its sign
 

@@ -22,7 +22,7 @@ from eqdsl.backend.event_policy import instant, max_bend
 from eqdsl.backend.kernel import Kernel, RowKernel
 from eqdsl.backend.lowering import Environment, stack
 from eqdsl.backend.scaled_dae import ScaledDae
-from eqdsl.base.arrays import Indices, Mask, Values
+from eqdsl.base.arrays import Indices, Values
 from eqdsl.ir.families import count
 from eqdsl.ir.model import HORIZON, TIME
 from eqdsl.results.dense import DenseTrajectory
@@ -31,6 +31,7 @@ from eqdsl.results.trajectory import Formula, Trajectory
 from eqdsl.solve.transient.run import Run
 
 MISSED = 10  # tolerances by which a step must be wrong to be taken again
+GROSS = 30  # times that, from which on it has lost something, and not only some digits
 MAX_ROOT_ITERATIONS = 200
 FEW_UNKNOWNS = 100
 
@@ -47,6 +48,7 @@ class Finding(NamedTuple):
     time: float  # of the event, or at which the step that is taken again must end
     values: Values | None = None  # just before the event
     tears: Indices | None = None  # the positions of those that changed their branch
+    is_gross: bool = False  # for a step that missed something
 
 
 def _watch_kernel(dae: ScaledDae) -> RowKernel:
@@ -155,15 +157,16 @@ class Scanner:
             return None
         widths = np.diff(samples.time)
         widths = (widths + np.append(widths[1:], 0))[chosen] / 2
-        is_missed = self._fails_equations(piece, samples.time[1:][chosen], gaps[chosen], widths)
-        for first in chosen[is_missed].tolist():
+        errors = self._errors(piece, samples.time[1:][chosen], gaps[chosen], widths)
+        for first in chosen[errors > 1].tolist():
             start = max(piece.step_start(int(gaps[first])), piece.start)
             if samples.time[first + 1] - piece.nodes.time[start] > samples.shortest:
-                return Finding(Found.MISSED, piece.until_node(start), samples.time[first + 1])
+                is_gross = bool(errors[steps[chosen] == steps[first]].max() > GROSS)
+                return Finding(Found.MISSED, piece.until_node(start), samples.time[first + 1], is_gross=is_gross)
         return None
 
-    def _fails_equations(self, piece: DenseTrajectory, times: Values, gaps: Indices, widths: Values) -> Mask:
-        """Whether the polynomial's defects, each kept up for its width, are well above the tolerance by each time."""
+    def _errors(self, piece: DenseTrajectory, times: Values, gaps: Indices, widths: Values) -> Values:
+        """What the polynomial's defects, each kept up for its width, amount to by each time. 1 is what is allowed."""
         run = self.run
         settings = run.settings
         states = len(self.dae.states)
@@ -179,15 +182,14 @@ class Scanner:
         allowed = np.column_stack([MISSED * tolerances / widths[:, np.newaxis], allowed_residuals])
         shares = defects / allowed
         steps = piece.last[gaps]
-        is_suspect = np.isin(steps, steps[_exceeds_one(shares, steps, states)])
+        is_suspect = np.isin(steps, steps[_accumulated(shares, steps, states) > 1])
         if not is_suspect.any():
-            return is_suspect
+            return np.zeros(len(times))
         suspect_steps, step_of = np.unique(steps[is_suspect], return_inverse=True)
+        explained = self._explained_defects(piece, suspect_steps)[step_of]
         is_unexplained = np.zeros(shares.shape, bool)
-        is_unexplained[is_suspect] = (
-            np.abs(defects[is_suspect]) > self._explained_defects(piece, suspect_steps)[step_of]
-        )
-        return _exceeds_one(np.where(is_unexplained, shares, 0), steps, states)
+        is_unexplained[is_suspect] = np.abs(defects[is_suspect]) > explained
+        return _accumulated(np.where(is_unexplained, shares, 0), steps, states)
 
     def _explained_defects(self, piece: DenseTrajectory, ends: Indices) -> Values:
         """A stiff equation magnifies the small errors of a polynomial. This is by how much, in each of these steps."""
@@ -252,11 +254,12 @@ class Scanner:
         return Finding(Found.EVENT, piece.until(time), time, before)
 
 
-def _exceeds_one(shares: Values, steps: Indices, states: int) -> Mask:
-    """For each sample. The defects of the states, in the first columns, add up from the start of their step."""
-    sums = np.nan_to_num(shares[:, :states]).clip(-2, 2).cumsum(axis=0)
+def _accumulated(shares: Values, steps: Indices, states: int) -> Values:
+    """The largest for each sample. The defects of the states, in the first columns, add up within their step."""
+    shares = np.nan_to_num(shares).clip(-2 * GROSS, 2 * GROSS)  # so that one step does not drown the next in rounding
+    sums = shares[:, :states].cumsum(axis=0)
     sums -= np.vstack([np.zeros(states), sums])[steps.searchsorted(steps)]
-    return np.asarray((np.abs(sums) > 1).any(axis=1) | (np.abs(shares) > 1).any(axis=1))
+    return np.asarray(np.abs(np.hstack([sums, shares])).max(axis=1, initial=0))
 
 
 def _highest_term(time: Values, table: Values) -> Values:
