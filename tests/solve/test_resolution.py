@@ -227,6 +227,15 @@ def test_the_logarithm_and_the_ratio_of_states_that_have_decayed(solver):
     assert [end["decades"], end["ratio"]] == pytest.approx([25 / math.log(10), math.exp(-2.5)], rel=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("start", "rate", "stop_time", "expected"),
+    [(0, "1e-12 + x*(1 - x)", 28, 1 / (1 + 1e12 * math.exp(-28))), (1, "(time - 7)*x", 14, 1)],
+)
+def test_a_state_that_grows_by_itself_from_below_its_tolerance(start, rate, stop_time, expected):
+    model = load(f"Real x(start = {start}, fixed = true);", f"der(x) = {rate};")
+    assert model.simulate(stop_time)["x"][-1] == pytest.approx(expected, rel=1e-3)
+
+
 def test_a_ratio_that_no_tolerance_resolves_is_reported():
     model = load(
         "Real a(start = 1, fixed = true), b(start = 1, fixed = true), ratio = b/(a + b);",

@@ -153,12 +153,16 @@ static void locate_switch(model_work *w, Precision precision)
     for (int i = 0; i < FIRST_PHASE && precision == APART; i++) {
         if (may_hide_zero(w, i)) precision = EXACTLY;
     }
+    /* The stride has not shown what happens between two kinks. So a kink that was not alone gets a trial of its own. */
+    int was_alone = is_lone_kink(w, after);
     for (int trial = 1; ; trial++) {
         double width = after->fraction - before->fraction;
         double least = larger(rounding(w->vector[AT_TIME]) / (4 * w->h), DBL_EPSILON * larger(after->fraction, 1e-6));
         if (precision == ROUGHLY) least = larger(1e-4 * after->fraction, least);
-        if (width <= 2 * least || (precision == APART && is_lone_kink(w, after))) return;
-        double share = trial % 4 == 0 ? 0.5 : secant_share(w, weight);
+        int is_apart = precision == APART && is_lone_kink(w, after);
+        if (width <= 2 * least || (is_apart && was_alone)) return;
+        was_alone = is_apart;
+        double share = trial % 4 == 0 && !is_apart ? 0.5 : secant_share(w, is_apart ? 1 : weight);
         double offset = smaller(larger(share * width, least), width - least);
         take_sample(w, &w->samples[TRIAL], before->fraction + offset);
         int moved = count_switched(w, &w->samples[TRIAL], 0, FIRST_PHASE) ? AFTER : BEFORE;
