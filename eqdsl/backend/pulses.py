@@ -91,11 +91,13 @@ class PulseSearch:
 
     def _add_valleys(self, family: Family, node: Expr) -> None:
         for valley in valleys(node):
-            is_moving = moving_rows(family, valley.u, self._symbols)
+            is_valley = moving_rows(family, valley.u, self._symbols)
+            is_fixed = ~moving_rows(family, valley.depth, self._symbols)
+            is_valley &= ~(is_fixed & (family.evaluate(self._symbols.value, valley.depth) < 0))
             has_moving_floor = moving_rows(family, valley.floor, self._symbols)
-            self.edges += where_moving(family.take(is_moving & ~has_moving_floor), valley.edges, self._symbols)
+            self.edges += where_moving(family.take(is_valley & ~has_moving_floor), valley.edges, self._symbols)
             if as_square(valley.floor):
-                self.distances += where_moving(family.take(is_moving & has_moving_floor), [node], self._symbols)
+                self.distances += where_moving(family.take(is_valley & has_moving_floor), [node], self._symbols)
 
     def _add_curved_sum(self, family: Family, operand: Expr) -> None:
         """A sum that is curved in a single variable can dip towards zero, however it is written."""

@@ -73,6 +73,7 @@ class Valley(NamedTuple):
 
     floor: Expr
     u: Expr
+    depth: Expr  # floor/c; if it is negative, the sum has plain zeros and is no valley
     edges: list[Expr]  # these change their signs where the two terms are equal
 
 
@@ -85,7 +86,7 @@ def valleys(node: Expr) -> tuple[Valley, ...]:
     for floor, term in (node.args, node.args[::-1]):
         square = as_square(term)
         if square:
-            found.append(Valley(floor, square.u, square.edges(floor)))
+            found.append(Valley(floor, square.u, floor / square.coefficient, square.edges(floor)))
     return tuple(found)
 
 

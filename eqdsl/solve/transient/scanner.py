@@ -31,7 +31,8 @@ from eqdsl.results.trajectory import Formula, Trajectory
 from eqdsl.solve.transient.run import Run
 
 MISSED = 10  # tolerances by which a step must be wrong to be taken again
-GROSS = 30  # times that, from which on it has lost something, and not only some digits
+SUM_SLACK = 10  # times that, for the defects of many samples together, since ordinary ones add up too
+GROSS = 30  # times what is allowed, from which on it has lost something, and not only some digits
 MAX_ROOT_ITERATIONS = 200
 FEW_UNKNOWNS = 100
 
@@ -256,10 +257,10 @@ class Scanner:
 
 def _accumulated(shares: Values, steps: Indices, states: int) -> Values:
     """The largest for each sample. The defects of the states, in the first columns, add up within their step."""
-    shares = np.nan_to_num(shares).clip(-2 * GROSS, 2 * GROSS)  # so that one step does not drown the next in rounding
+    shares = np.nan_to_num(shares).clip(-1e6, 1e6)  # so that one step does not drown the next in rounding
     sums = shares[:, :states].cumsum(axis=0)
     sums -= np.vstack([np.zeros(states), sums])[steps.searchsorted(steps)]
-    return np.asarray(np.abs(np.hstack([sums, shares])).max(axis=1, initial=0))
+    return np.asarray(np.abs(np.hstack([sums / SUM_SLACK, shares])).max(axis=1, initial=0))
 
 
 def _highest_term(time: Values, table: Values) -> Values:

@@ -36,7 +36,7 @@ class Projection(NamedTuple):
     equations: list[Family]
     unknowns: SymbolIds  # those that the equations add
     starts: Family  # pair(free state, its value at the start)
-    weights: SymbolIds  # a parameter for W^2 of each; `weigh` gives them their values
+    weights: SymbolIds  # a parameter for W^2 of each
 
 
 def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> Projection:
@@ -59,7 +59,9 @@ def project(constraints: list[Family], entries: Incidence, symbols: Symbols) -> 
         _rate_equations(variables, free, variable_origins, symbols),
     ]
     starts = Family(pair(slot(0), slot(1)), np.column_stack([free, variables]), ~variables)
-    return Projection(variables, free, equations, join([multipliers, shifts, rates]), starts, weights)
+    projection = Projection(variables, free, equations, join([multipliers, shifts, rates]), starts, weights)
+    weigh(projection, np.zeros(len(symbols)), symbols)  # for sorting the equations, before better estimates are known
+    return projection
 
 
 def weigh(projection: Projection, estimates: Values, symbols: Symbols) -> None:
