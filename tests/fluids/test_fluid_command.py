@@ -3,7 +3,6 @@
 import re
 import sys
 
-import CoolProp
 import pytest
 from fluids.states import LIBRARY_FLUIDS, worst_errors
 from pytest import approx
@@ -12,14 +11,13 @@ import eqdsl
 from eqdsl.base.bundled import library_folder
 
 NUMBER = re.compile(r"-?\d+\.?\d*(?:e[+-]\d+)?")
+VERSION = re.compile(r"CoolProp \d\S*")
 
 
 @pytest.mark.parametrize("name", LIBRARY_FLUIDS)
 def test_the_fluids_of_the_library_are_its_output(name):
-    stored = (library_folder() / "Fluids" / f"{name}.eqm").read_text()
-    if f"CoolProp {CoolProp.__version__} " not in stored:
-        pytest.skip("the library was written from another version of CoolProp")
-    written = eqdsl.fluid(name)
+    stored = VERSION.sub("", (library_folder() / "Fluids" / f"{name}.eqm").read_text())
+    written = VERSION.sub("", eqdsl.fluid(name))
     assert NUMBER.split(written) == NUMBER.split(stored)
     assert list(map(float, NUMBER.findall(written))) == approx(list(map(float, NUMBER.findall(stored))), rel=1e-6)
 
