@@ -101,8 +101,10 @@ class PulseSearch:
 
     def _add_curved_sum(self, family: Family, operand: Expr) -> None:
         """A sum that is curved in a single variable can dip towards zero, however it is written."""
-        if operand.op not in ("add", "sub") or valleys(operand):
+        if operand.op not in ("add", "sub"):
             return
+        for valley in valleys(operand):  # with a fixed floor it has edges instead
+            family = family.take(moving_rows(family, valley.floor, self._symbols))
         used = family.symbols[:, list(operand.slots)]
         moving = np.where(moves(used, self._symbols), used, -1)
         highest = moving.max(axis=1, initial=-1)

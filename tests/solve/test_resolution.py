@@ -131,6 +131,7 @@ def test_a_pulse_with_a_corner_just_before_or_after_an_event(solver):
     [
         ("noEvent(if mod(c, 1) > 0.99 then 1 else 0)", 12, 0.12),  # the run ends at a jump
         ("max(0, asin(sin(time)) - 1.56)", 20 * math.pi, 10 * (math.pi / 2 - 1.56) ** 2),
+        ("1e-8/(490000.01 - 1400*c + c^2)^4", 86400, 0.5 * math.pi / 16),  # a square that is multiplied out
         ("if sqrt((5*c - 500)^2 + (3*c - 300)^2) < 0.1 then 1 else 0", 1e4, 0.2 / math.sqrt(34)),
     ],
 )
