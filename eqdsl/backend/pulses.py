@@ -60,9 +60,12 @@ class PulseSearch:
             self._add_valleys(family, node)
         for node, argument in features(expr, Feature.TURN):
             self._add_edges(family, expr, node, argument)
-        for node, argument in features(expr, Feature.GROWTH):
+        growths = features(expr, Feature.GROWTH)
+        branches = needed_when(expr.nodes(), [expr]) if growths else {}
+        for node, argument in growths:
             rows = moving_rows(family, node.args[-1], self._symbols)
-            if rows.any() and node not in before_poles and not _is_in_branch(expr, node):
+            # A branch can begin with a decay, which is then a pulse.
+            if rows.any() and node not in before_poles and not branches[node]:
                 rows &= self._may_peak(family, argument)
             self._add_edges(family.take(rows), expr, node, argument)
         for node in expr.nodes():
@@ -112,8 +115,3 @@ class PulseSearch:
         if has_one_variable.any():
             part = family.take(has_one_variable)
             self.dips.append(part.take(self._shapes.of(part, operand) == Shape.CURVED).with_expr(operand))
-
-
-def _is_in_branch(expr: Expr, node: Expr) -> bool:
-    """A branch can begin with a decay, which is then a pulse."""
-    return bool(needed_when(expr.nodes(), [expr])[node])

@@ -144,13 +144,21 @@ def switches(expr: Expr) -> tuple[Switch, ...]:
     A function may be undefined while the branch that it stands in is not taken. One that is costly is NaN then.
     """
     found = [(node, switch) for node in expr.nodes() for switch in node_switches(node) if switch.function.op != "const"]
-    with_calls = [(node, switch.function) for node, switch in found if _is_costly(switch.function)]
+    with_calls = [(node, switch.function) for node, switch in found if holds_costly_call([switch.function])]
     masked = dict(zip(with_calls, while_taken(expr, with_calls), strict=True))
     return tuple(dict.fromkeys(Switch(kind, masked.get((node, each), each)) for node, (kind, each) in found))
 
 
-def _is_costly(expr: Expr) -> bool:
-    return any(node.op == "call" and node.value.callee.skippable() for node in expr.nodes())
+def holds_costly_call(exprs: Sequence[Expr]) -> bool:
+    seen = set(exprs)
+    pending = list(seen)
+    while pending:
+        node = pending.pop()
+        if node.op == "call" and node.value.callee.skippable():
+            return True
+        pending += [operand for operand in node.args if operand not in seen]
+        seen.update(node.args)
+    return False
 
 
 def while_taken(expr: Expr, functions: Sequence[tuple[Expr, Expr]], otherwise: float = math.nan) -> list[Expr]:

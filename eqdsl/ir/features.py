@@ -29,19 +29,26 @@ def features(expr: Expr, kind: Feature) -> tuple[tuple[Expr, Expr], ...]:
     return tuple((node, function) for node in expr.nodes() if (function := feature_of(node, kind)))
 
 
-def factors(product: Expr) -> list[Expr]:
-    """Those above the line, without their signs."""
-    found = []
+def fraction(product: Expr) -> tuple[list[Expr], list[Expr]]:
+    """The factors above the line, without their signs, and the divisors."""
+    above = []
+    below = []
     pending = [product]
     while pending:
         node = pending.pop()
-        if node.op in ("neg", "div"):
-            pending.append(node.args[0])
-        elif node.op == "mul":
+        if node.op in ("mul", "neg"):
             pending += node.args
+        elif node.op == "div":
+            pending.append(node.args[0])
+            below.append(node.args[1])
         else:
-            found.append(node)
-    return found
+            above.append(node)
+    return above, below
+
+
+def factors(product: Expr) -> list[Expr]:
+    """Those above the line."""
+    return fraction(product)[0]
 
 
 class Square(NamedTuple):

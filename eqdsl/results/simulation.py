@@ -127,6 +127,7 @@ class Simulation(Solution):
 
     def outline(self, symbols: SymbolIds) -> tuple[Values, Values]:
         """Times and a row for each symbol, with more than the outputs where a plot needs that."""
+        self._check_size(symbols)
         return outline(self.history, quantities(symbols))
 
     def last(self, symbols: SymbolIds) -> Values:

@@ -307,15 +307,3 @@ def slots_below(exprs: Sequence[Expr], only_smooth: bool = False) -> dict[Expr, 
             found = found | below[operand] if found else below[operand]
         below[node] = found
     return below
-
-
-def holds_costly_call(exprs: Sequence[Expr]) -> bool:
-    seen = set(exprs)
-    pending = list(seen)
-    while pending:
-        node = pending.pop()
-        if node.op == "call" and node.value.callee.skippable():
-            return True
-        pending += [operand for operand in node.args if operand not in seen]
-        seen.update(node.args)
-    return False

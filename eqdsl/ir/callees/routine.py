@@ -11,7 +11,6 @@ from eqdsl.ir import calculus
 from eqdsl.ir.callees.compiled import (
     Compiled,
     compact,
-    holds_costly_call,
     no_slopes,
     slots_below,
     substitute,
@@ -50,7 +49,9 @@ class Routine(Compiled):
 
     @cached_property
     def is_costly(self) -> bool:
-        return size_of(self.results, MAX_INLINE_FUNCTION) > MAX_INLINE_FUNCTION or holds_costly_call(self.results)
+        return size_of(self.results, MAX_INLINE_FUNCTION) > MAX_INLINE_FUNCTION or calculus.holds_costly_call(
+            self.results
+        )
 
     @cached_property
     def _body(self) -> Any:
@@ -145,7 +146,7 @@ def switches_of(name: str, exprs: Sequence[Expr], ignored: Container[Expr] = ())
         functions = []
         for switch in of_kind:
             function = switch.function if len(of_kind) <= MAX_SWITCHES else _relative(switch.function)
-            if switch in edges or holds_costly_call([function]):
+            if switch in edges or calculus.holds_costly_call([function]):
                 function = only_if(conditions[switch], function, const(math.nan), position)
             functions.append(function)
         if len(functions) > MAX_SWITCHES:
@@ -212,7 +213,7 @@ def outline(name: str, exprs: Sequence[Expr]) -> list[Expr]:
 
 def outline_together(name: str, exprs: Sequence[Expr], min_size: int = MAX_INLINE_RESULT) -> list[Expr]:
     """As `outline` with a single routine, for values that stand in no equation, so that their incidence is free."""
-    inside = [expr for expr in dict.fromkeys(exprs) if expr.op != "call" and holds_costly_call([expr])]
+    inside = [expr for expr in dict.fromkeys(exprs) if expr.op != "call" and calculus.holds_costly_call([expr])]
     if size_of(exprs, min_size) > min_size:
         inside = list(dict.fromkeys(inside + _large(exprs)))
     calls = _as_calls(name, inside)

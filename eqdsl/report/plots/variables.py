@@ -21,8 +21,6 @@ MAX_PANELS = 9  # unless the user has named the variables
 MAX_SELECTED_PANELS = 36
 COLOUR_MAP = "viridis"
 
-Evaluate = Callable[[SymbolIds], Values]  # a row for each symbol, and a column for each time
-
 
 class Elements(NamedTuple):
     """Some or all of the elements of one declaration."""
@@ -58,18 +56,16 @@ def over_time(simulation: Simulation, select: Sequence[str] | None) -> Any:
     time = simulation.time
     evaluate = simulation.series
     lines: list[Elements] = []
-    maps: list[tuple[Elements, Elements, Values]] = []
-    chosen = _chosen(flat, select)
-    sampled = [Elements(each.variable, thinned(each.symbols, MAX_MAP_ROWS)) for each in chosen]
-    series = _evaluate_each(sampled, evaluate)
-    for whole, sample, rows in zip(chosen, sampled, series, strict=True):
-        if len(sample.symbols) > MAX_LINES and len(time) > 1:
-            maps.append((whole, sample, rows))
+    long_arrays: list[Elements] = []
+    for whole in _chosen(flat, select):
+        if len(whole.symbols) > MAX_LINES and len(time) > 1:
+            long_arrays.append(whole)
         else:
-            lines.append(sample)
-    line_time, outlines = simulation.outline(join(line.symbols for line in lines))
-    ends = np.cumsum([len(line.symbols) for line in lines], dtype=int)
-    line_rows = list(zip(lines, np.split(outlines, ends), strict=False))
+            lines.append(_thinned(whole))
+    samples = [_thinned(whole) for whole in long_arrays]
+    maps = list(zip(long_arrays, samples, _split(evaluate(_symbols(samples)), samples), strict=True))
+    line_time, outlines = simulation.outline(_symbols(lines))
+    line_rows = list(zip(lines, _split(outlines, lines), strict=True))
     moving_lines = [(line, rows) for line, rows in line_rows if _moves(rows)]
     moving_maps = [(whole, sample, rows) for whole, sample, rows in maps if _moves(rows)]
     if select is None and (moving_lines or moving_maps):
@@ -148,12 +144,18 @@ def _profiles(flat: FlatModel, chosen: list[Elements]) -> list[Elements]:
     return [Elements(variable, variable.symbols) for variable in arrays[:MAX_VARIABLES]]
 
 
-def _evaluate_each(parts: Sequence[Elements], evaluate: Evaluate) -> list[Values]:
-    """In one call, since the parts share most of their work."""
-    if not parts:
-        return []
-    rows = evaluate(np.concatenate([part.symbols for part in parts]))
-    return np.split(rows, np.cumsum([len(part.symbols) for part in parts])[:-1])
+def _thinned(whole: Elements) -> Elements:
+    return Elements(whole.variable, thinned(whole.symbols, MAX_MAP_ROWS))
+
+
+def _symbols(parts: Sequence[Elements]) -> SymbolIds:
+    """To evaluate in one call, since the parts share most of their work."""
+    return join(part.symbols for part in parts)
+
+
+def _split(rows: Values, parts: Sequence[Elements]) -> list[Values]:
+    """The rows of each part."""
+    return np.split(rows, np.cumsum([len(part.symbols) for part in parts], dtype=int))[:-1]
 
 
 def _title(title: str, count: int, most: int) -> str:

@@ -101,8 +101,8 @@ def trajectory_function(
     if isinstance(run.evidence.error, PileUp):
         raise run.evidence.error
     settings = replace(settings, rtol=min(settings.rtol, run.settings.rtol))
-    graph = TrajectoryGraph(run, settings, parameters, np.asarray(outputs, int).ravel(), statistics, controls)
-    graph.is_patient = is_patient
+    outputs = np.asarray(outputs, int).ravel()
+    graph = TrajectoryGraph(run, settings, parameters, outputs, statistics, controls, is_patient)
     span = moving_jump(run, parameters, graph.integrands)
     if span:
         warn(MOVING_JUMP, span, MAKE_EVENT)
@@ -150,8 +150,6 @@ def named_trajectory_function(
 
 
 class TrajectoryGraph:
-    is_patient = True
-
     def __init__(
         self,
         run: Run,
@@ -160,6 +158,7 @@ class TrajectoryGraph:
         outputs: SymbolIds,
         statistics: Sequence[Statistic],
         controls: bool,
+        is_patient: bool,
     ) -> None:
         case = run.case
         compiled = run.compiled
@@ -168,6 +167,7 @@ class TrajectoryGraph:
         self.settings = settings
         self.statistics = statistics
         self.takes_controls = controls
+        self.is_patient = is_patient
         self.is_controlled = controls and len(case.inputs) > 0
         self.dae = compiled.dae(self.is_controlled or run.table is not None)
         self.times = np.union1d(settings.times, [settings.start_time])

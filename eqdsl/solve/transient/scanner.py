@@ -33,6 +33,7 @@ from eqdsl.solve.transient.run import Run
 MISSED = 10  # tolerances by which a step must be wrong to be taken again
 SUM_SLACK = 10  # times that, for the defects of many samples together, since ordinary ones add up too
 GROSS = 30  # times what is allowed, from which on it has lost something, and not only some digits
+MAX_SHARE = 1e6  # of one defect, so that its step does not drown the next in rounding
 MAX_ROOT_ITERATIONS = 200
 FEW_UNKNOWNS = 100
 
@@ -257,7 +258,7 @@ class Scanner:
 
 def _accumulated(shares: Values, steps: Indices, states: int) -> Values:
     """The largest for each sample. The defects of the states, in the first columns, add up within their step."""
-    shares = np.nan_to_num(shares).clip(-1e6, 1e6)  # so that one step does not drown the next in rounding
+    shares = np.nan_to_num(shares).clip(-MAX_SHARE, MAX_SHARE)
     sums = shares[:, :states].cumsum(axis=0)
     sums -= np.vstack([np.zeros(states), sums])[steps.searchsorted(steps)]
     return np.asarray(np.abs(np.hstack([sums / SUM_SLACK, shares])).max(axis=1, initial=0))

@@ -14,8 +14,8 @@ import numpy as np
 from eqdsl.backend.scaled_dae import ScaledDae
 from eqdsl.backend.switching import find_switching
 from eqdsl.base.arrays import SymbolIds, Values
-from eqdsl.ir.expressions import Expr
 from eqdsl.ir.families import Family, merge
+from eqdsl.ir.features import fraction
 from eqdsl.results.history import History
 from eqdsl.structure.sorting.blt import upstream
 from eqdsl.structure.symbols import NO_SYMBOL
@@ -37,7 +37,7 @@ def steep_capacities(dae: ScaledDae) -> list[Family]:
         if not len(family):
             continue
         states = state_of[family.targets]
-        above, below = _fraction(family.definition)
+        above, below = fraction(family.definition)
         slots = [factor.value for factor in above if factor.op == "slot"]
         state_of[family.symbols[:, slots]] = states[:, np.newaxis]
         for divisor in below:
@@ -50,23 +50,6 @@ def _read_by(dae: ScaledDae, family: Family) -> SymbolIds:
     if not dae.depends_on_solution[family.symbols].any():
         return np.empty(0, int)
     return upstream(dae.problem.between_events, [family.symbols], len(dae.symbols))[1]
-
-
-def _fraction(expr: Expr) -> tuple[list[Expr], list[Expr]]:
-    """The factors above the line, and the divisors."""
-    above = []
-    below = []
-    pending = [expr]
-    while pending:
-        node = pending.pop()
-        if node.op in ("mul", "neg"):
-            pending += node.args
-        elif node.op == "div":
-            pending.append(node.args[0])
-            below.append(node.args[1])
-        else:
-            above.append(node)
-    return above, below
 
 
 def magnifications(capacities: list[Family], history: History, states: int) -> Iterator[float]:
